@@ -117,7 +117,7 @@ def prediction_error(scan, left_out, stem, mask):
     settings = load_settings(preset=sidecar["Settings"]["preset"]).method.model
     model = ForwardModel(acquisition, orders, found.poses[found.unit_of_shot], settings)
     predicted = np.empty_like(data)
-    for group, slices in model.visit(coefficients.spectra(model.spectrum, orders), model.predict):
+    for group, slices in model.visit(coefficients.images, model.predict):
         predicted[group.volume, group.slices] = slices
     inside = ndimage.binary_erosion(mask)
     return np.sqrt(np.mean((predicted - data)[:, inside] ** 2)) / data[:, inside].mean()

@@ -34,7 +34,8 @@ from shard_nipype.reports.subject import write_subject_page
 raw, corrected = (np.load(out / f"{name}.npy", mmap_mode="r") for name in ("raw", "corrected"))
 encodings = {"labels": ["i", "i-", "j", "j-"], "before": raw[:4], "after": corrected[:4]}
 write_figures(
-    out / "sub-01/figures", job, out / job.folder, [raw], corrected,
+    out / "sub-01/figures", job, out / job.folder, [raw],
+    lambda view: view.sample(corrected, job.runs[0].stack_affine),
     denoised=[corrected], noise=[np.full(raw.shape[1:], 20.0)], encodings=encodings,
 )
 write_subject_page(out, "01")

@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from shard_nipype.interfaces.base import Step, StepInputSpec
-from shard_nipype.scan import Scan
+from shard_nipype.interfaces.state import StateInputSpec, StateStep
+from shard_nipype.reports.planes import View
 
 logger = logging.getLogger("shard_nipype")
 
 
-class FiguresInputSpec(StepInputSpec):
-    scan = traits.Instance(Scan, mandatory=True)
+class FiguresInputSpec(StateInputSpec):
+    coefficients = File(exists=True, mandatory=True)
     derivatives = Directory(exists=True, mandatory=True, desc="holds the scan's derivatives")
     raw_files = traits.List(File(exists=True), mandatory=True, desc="each run, as loaded")
     denoised_files = traits.List(File(exists=True), desc="each run, denoised")
     noise_files = traits.List(File(exists=True), desc="each run's noise map")
-    corrected_file = File(exists=True, mandatory=True, desc="the corrected series")
     encodings_file = File(exists=True, desc="mean b=0 per phase encoding: before, after, labels")
 
 
@@ -29,7 +28,7 @@ class FiguresOutputSpec(TraitedSpec):
     figures = Directory(exists=True, desc="to be published as the subject's `figures` folder")
 
 
-class Figures(Step):
+class Figures(StateStep):
     """Draw what a page cannot rebuild from the derivatives."""
 
     input_spec = FiguresInputSpec
@@ -42,7 +41,7 @@ class Figures(Step):
         except Exception as error:  # No picture is worth a finished correction.
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
-            logger.warning("%s: its page will have no pictures: %r", self.inputs.scan.name, error)
+            logger.warning("its page will have no pictures: %r", error)
             logger.getChild("details").exception("Drawing failed")
             shutil.rmtree(figures, ignore_errors=True)
             figures.mkdir(exist_ok=True)
@@ -54,14 +53,20 @@ class Figures(Step):
         encodings_file = self.optional("encodings_file")
         write_figures(
             figures,
-            self.inputs.scan,
+            self.load("acquisition").scan,
             Path(self.inputs.derivatives),
             self._mapped("raw_files"),
-            np.load(self.inputs.corrected_file, mmap_mode="r"),
+            self._corrected,
             denoised=self._mapped("denoised_files"),
             noise=self._mapped("noise_files"),
             encodings=_read_encodings(encodings_file) if encodings_file else None,
         )
+
+    def _corrected(self, view: View) -> np.ndarray:
+        acquisition, coefficients = self.load("acquisition"), self.load("coefficients")
+        basis = coefficients.basis(acquisition.scan.shell_of_volume, acquisition.directions)
+        seen = np.nan_to_num(view.sample(coefficients.images, acquisition.grid.affine))
+        return basis @ seen / np.float32(self.load("estimate").gains[0])
 
     def _mapped(self, name: str) -> list[np.ndarray]:
         return [np.load(path, mmap_mode="r") for path in self.optional(name) or ()]

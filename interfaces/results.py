@@ -68,7 +68,6 @@ class WriteDerivativesInputSpec(StateInputSpec):
 
 class WriteDerivativesOutputSpec(TraitedSpec):
     derivatives = Directory(exists=True, desc="holds the scan's files under their final names")
-    corrected_file = File(exists=True, desc="the corrected series as .npy, in stack order")
 
 
 class WriteDerivatives(StateStep):
@@ -82,11 +81,9 @@ class WriteDerivatives(StateStep):
             self.load, ("acquisition", "estimate", "coefficients")
         )
         result = Result(acquisition, estimate, coefficients, *self.load("assessment"))
-        derivatives, corrected = folder / "derivatives", folder / "corrected.npy"
-        write_derivatives(
-            result, self.inputs.settings, derivatives, corrected, threads=self.inputs.num_threads
-        )
-        return {"derivatives": derivatives, "corrected_file": corrected}
+        derivatives = folder / "derivatives"
+        write_derivatives(result, self.inputs.settings, derivatives, threads=self.inputs.num_threads)
+        return {"derivatives": derivatives}
 
 
 class ScanOutputsInputSpec(StepInputSpec):

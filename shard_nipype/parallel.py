@@ -4,8 +4,9 @@ A plain thread pool, unlike Numba's own threading layers, is safe to fork after 
 a user's program.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
@@ -39,6 +40,24 @@ def thread_map(
             return [function(item) for item in items]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(function, items))
+
+
+def thread_stream(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """As `thread_map`, but only a few results wait to be taken."""
+    with serial_blas():
+        if threads <= 1:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            started: deque[Future[Result]] = deque()
+            for item in items:
+                started.append(pool.submit(function, item))
+                if len(started) > threads + 1:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
 
 
 def chunks(length: int, size: int) -> list[slice]:

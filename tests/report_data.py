@@ -113,7 +113,10 @@ class MadeUp:
 
     def draw(self, out_dir, **extras):
         folder = out_dir / f"sub-{self.scan.subject}" / "figures"
-        write_figures(folder, self.scan, self.folder, self.raw, self.corrected, **extras)
+        affine = self.scan.runs[0].stack_affine
+        write_figures(
+            folder, self.scan, self.folder, self.raw, lambda view: view.sample(self.corrected, affine), **extras
+        )
         return folder
 
 

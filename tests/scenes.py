@@ -88,11 +88,11 @@ def textured_ball(acquisition, rng):
     )
 
 
-def project(model, spectra):
+def project(model, images):
     """The slices of every run, as the model predicts them."""
     stacks = model.acquisition.stacks
     runs = [np.zeros((len(stack.volumes), *stack.window.shape), np.float32) for stack in stacks]
-    for group, slices in model.visit(spectra, model.predict):
+    for group, slices in model.visit(images, model.predict):
         run = model.acquisition.run_of_volume[group.volume]
         runs[run][group.volume - stacks[run].volumes.start, group.slices] = slices
     return runs
@@ -100,7 +100,7 @@ def project(model, spectra):
 
 def scanned(acquisition, coefficients, poses, settings=EXACT):
     model = ForwardModel(acquisition, coefficients.orders, poses, settings)
-    return project(model, coefficients.spectra(model.spectrum, coefficients.orders))
+    return project(model, coefficients.images)
 
 
 def series_of(acquisition, runs, weights=()):

@@ -69,10 +69,9 @@ def test_the_smoother_keeps_a_jump_ignores_a_dropout_and_finds_an_offset(rng):
     )
     values[70], trust[70] = 20, 0
     information = np.tile(np.eye(6) / 0.1**2, (300, 1, 1))
-    design = sparse.csr_array(np.kron(second_shell[:, None], np.eye(6)))
     poses, effects = smooth_poses(
         Observations(values, information, trust, second_shell, np.zeros(299)),
-        Effects(design, np.zeros(6), np.ones(6)),
+        Effects(second_shell[:, None] * 1.0, np.empty((300, 6, 0)), np.zeros(6), np.ones(6)),
     )
     np.testing.assert_allclose(effects, offset, atol=0.05)
     assert np.sqrt(np.mean((poses - truth) ** 2)) < 0.04

@@ -82,7 +82,7 @@ def test_the_adjoint_is_exact(rng, second, settings):
     acquisition = acquire(make_run(), make_run(**second))
     model = ForwardModel(acquisition, (0, 2), random_poses(acquisition, rng), settings, fwhm=2)
     x = rng.normal(size=model.spectrum.zeros(7).shape).astype(np.float32)
-    forward = project(model, x)
+    forward = project(model, model.spectrum.to_images(x))
     y = [rng.normal(size=run.shape).astype(np.float32) for run in forward]
     back = model.gradient(0 * x, series_of(acquisition, y), np.ones(60))
     assert dot(x, back) == pytest.approx(sum(map(dot, forward, y)), rel=1e-4, abs=1e-3)
@@ -127,8 +127,7 @@ def test_the_solver_finds_the_dense_solution(rng):
     )
     model = ForwardModel(acquisition, (0, 2), estimate.poses, EXACT)
     units = np.eye(7 * 72, dtype=np.float32).reshape(-1, 7, 6, 3, 4)
-    spectra = (Coefficients(unit, (0, 2)).spectra(model.spectrum, (0, 2)) for unit in units)
-    forward = np.array([project(model, unit)[0].ravel() for unit in spectra], float)
+    forward = np.array([project(model, unit)[0].ravel() for unit in units], float)
     data = rng.random((10, 6, 3, 4), np.float32)
     pixels = rng.integers(0, 256, data.shape, np.uint8)
     weights = pixels / 255

@@ -52,7 +52,7 @@ def init_scan_wf(
     chain.nest(init_final_wf(method, threads=threads))
     chain.add("metrics", Assess())
     chain.add("derivatives", WriteDerivatives(settings=settings))
-    chain.add("figures", Figures(scan=scan))
+    chain.add("figures", Figures())
     chain.add("outputnode", ScanOutputs())
     return chain.workflow
 

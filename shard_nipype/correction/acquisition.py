@@ -145,9 +145,11 @@ class Acquisition:
         return np.arange(*np.searchsorted(self.volume_of_shot, [volume, volume + 1]))
 
     def expand(self, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slices of some shots, and for each slice its shot's place among `shots`."""
-        slices = [self.slices_of_shot[shot] for shot in shots]
-        return np.concatenate(slices), np.repeat(np.arange(len(shots)), list(map(len, slices)))
+        """The slices of some shots in rising order, and for each its shot's place among `shots`."""
+        each = [self.slices_of_shot[shot] for shot in shots]
+        slices = np.array([index for own in each for index in own])
+        order = np.argsort(slices)
+        return slices[order], np.repeat(np.arange(len(shots)), list(map(len, each)))[order]
 
     def orders(self, lmax: int | None = None) -> tuple[int, ...]:
         """Each shell's order; under `lmax`, also so low that no volume mostly predicts itself."""

@@ -7,7 +7,6 @@ common to a shell, varies smoothly with the gradient's direction, or recurs at t
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.eddy import data_support, eddy_design, field_design
@@ -27,8 +26,6 @@ _EDDY = np.repeat([0.5, 0.5, 0.5, 20], 3)  # Hz/mm and Hz: no more than a bound
 _MOST_PLACES = 200
 _FIRST_EDDY_EPOCH = 2  # before the volumes are roughly aligned, shear and scale mean little
 
-Block = tuple[sparse.sparray, np.ndarray, np.ndarray]  # design, means, sigmas
-
 
 @dataclass(frozen=True)
 class SystematicErrors:
@@ -45,22 +42,15 @@ class SystematicErrors:
         """`to_measured` (unit, 9, 9) takes the smoother's parameters to registration's."""
         known = self.acquisition, self.estimate, self.found
 
-        def columns(design: np.ndarray) -> sparse.sparray:
-            return sparse.csr_array(
-                np.linalg.solve(to_measured, design).reshape(-1, design.shape[2])
-            )
-
-        blocks = [self._pose_errors()]
+        patterns, means, sigmas = self._pose_errors()
+        others = np.empty((len(patterns), 9, 0))
         if self._with_offset:
-            blocks.append(
-                (columns(field_design(*known)[..., 3:]), np.zeros(1), np.array([_FIELD_OFFSET]))
-            )
+            others = np.dstack([others, field_design(*known)[..., 3:]])
+            means, sigmas = np.append(means, 0), np.append(sigmas, _FIELD_OFFSET)
         if self._with_eddy:
-            blocks.append((columns(eddy_design(*known)), -self.estimate.eddy.ravel(), _EDDY))
-        designs, means, sigmas = zip(*blocks, strict=True)
-        effects = Effects(
-            sparse.csr_array(sparse.hstack(designs)), np.hstack(means), np.hstack(sigmas)
-        )
+            others = np.dstack([others, eddy_design(*known)])
+            means, sigmas = np.append(means, -self.estimate.eddy), np.append(sigmas, _EDDY)
+        effects = Effects(patterns, np.linalg.solve(to_measured, others), means, sigmas)
         if self._with_eddy and self.method.eddy_currents == "auto":
             return replace(effects, doubtful=len(_EDDY), supported=self._eddy_supported)
         return effects
@@ -90,14 +80,14 @@ class SystematicErrors:
     def _eddy_supported(self, eddy: np.ndarray, covariance: np.ndarray) -> bool:
         return data_support(self.acquisition, self.estimate, eddy.reshape(4, 3), covariance)
 
-    def _pose_errors(self) -> Block:
+    def _pose_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The patterns, and their effects' means and sigmas."""
         patterns, sizes = self._patterns()
         means = np.zeros((len(sizes), 6))
         for shell, offset in self.shell_offsets.items():
             means[shell] = log_pose(about(offset, self.estimate.centre)) * self.estimate.lever
             sizes[shell] = _ALIGNED_SHELL
-        design = sparse.kron(sparse.csr_array(patterns), sparse.eye_array(9, 6))
-        return design, means.ravel(), np.repeat(sizes * self.acquisition.grid.voxel_size, 6)
+        return patterns, means.ravel(), np.repeat(sizes * self.acquisition.grid.voxel_size, 6)
 
     def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
         """The (unit, pattern) values and each pattern's size. The shells' offsets come first."""

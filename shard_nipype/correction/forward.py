@@ -16,10 +16,10 @@ import numpy as np
 
 from shard_nipype.correction.acquisition import FWHM_PER_SIGMA, Acquisition, Stack, slice_planes
 from shard_nipype.correction.harmonics import sh_basis, shell_rows
+from shard_nipype.correction.sampling import sample, spread
 from shard_nipype.correction.series import FULL_WEIGHT, Series
 from shard_nipype.correction.spectrum import THIN, Spectrum, cosines, frequencies
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
-from shard_nipype.kernels.slices import sample_slices, spread_residuals
 from shard_nipype.method import Model
 from shard_nipype.parallel import chunks, thread_map
 
@@ -83,12 +83,13 @@ class ForwardModel:
         ]
 
     def visit(
-        self, spectra: np.ndarray, task: Callable[[Group, np.ndarray], Result]
+        self, images: np.ndarray, task: Callable[[Group, np.ndarray], Result]
     ) -> list[tuple[Group, Result]]:
-        """Call `task(group, contrast)` for every group, on threads."""
+        """Call `task(group, contrast)` for every group, on threads, given coefficient images."""
         results: list[tuple[Group, Result]] = []
         for family in self._families:
-            for batch, contrasts in self._contrasts(family, spectra):
+            padded = self.spectrum.filtered(images[family.rows], family.axes)
+            for batch, contrasts in self._contrasts(family, padded):
                 pairs = zip(family.groups[batch], contrasts, strict=True)
                 results += thread_map(lambda pair: (pair[0], task(*pair)), pairs, self.threads)
         return results
@@ -100,7 +101,7 @@ class ForwardModel:
         if where is None:
             plane = self.acquisition.stack_of(group.volume).window.shape[1:]
             where = np.ones((len(group.slices), *plane), np.uint8)
-        return sample_slices(contrast, self.cubic, group.planes, group.taps, where, False)
+        return sample(contrast, self.cubic, group.planes, group.taps, where)
 
     def gradient(
         self, spectra: np.ndarray, series: Series, weights: np.ndarray, *, with_data: bool = True
@@ -110,7 +111,7 @@ class ForwardModel:
         def back(job: tuple[Group, np.ndarray, np.ndarray]) -> None:
             group, contrast, residual = job
             residual.fill(0)
-            spread_residuals(
+            spread(
                 contrast,
                 self.cubic,
                 group.planes,
@@ -124,7 +125,8 @@ class ForwardModel:
         out = np.zeros_like(spectra)
         for family in self._families:
             images = np.zeros((family.basis.shape[1], self._buffers.shape[2]), np.float32)
-            for batch, contrasts in self._contrasts(family, spectra):
+            padded = self.spectrum.to_images(spectra[family.rows], family.axes)
+            for batch, contrasts in self._contrasts(family, padded):
                 residuals = self._buffers[1, : len(contrasts)]
                 jobs = zip(family.groups[batch], contrasts, residuals, strict=True)
                 thread_map(back, jobs, self.threads)
@@ -161,11 +163,8 @@ class ForwardModel:
     def _over_voxels(self, task: Callable[[slice], None]) -> None:
         thread_map(task, chunks(self._buffers.shape[2], _VOXELS), self.threads)
 
-    def _contrasts(
-        self, family: _Family, spectra: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        images = self.spectrum.to_images(spectra[family.rows], family.axes)
-        images = images.reshape(len(images), -1)
+    def _contrasts(self, family: _Family, padded: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        images = padded.reshape(len(padded), -1)
         for batch in chunks(len(family.groups), _BATCH):
             contrasts = self._buffers[0, : batch.stop - batch.start]
             self._over_voxels(partial(_set_product, family.basis[batch], images, contrasts))
@@ -197,19 +196,22 @@ class ForwardModel:
     def _plan(self, stack: Stack, shots: np.ndarray, fwhm: float) -> Iterator[_Family]:
         acquisition = self.acquisition
         axes, taps = self._filters(stack, fwhm)
-        to_voxels = np.linalg.inv(acquisition.grid.affine) @ self._poses @ stack.window.affine
+        to_grid = np.linalg.inv(acquisition.grid.affine)
         by_shell = defaultdict(list)
-        for volume in stack.volumes:
-            shell = acquisition.scan.shell_of_volume[volume]
-            own = shots[acquisition.volume_of_shot[shots] == volume]
+        volumes = acquisition.volume_of_shot[shots]
+        for volume in np.intersect1d(volumes, stack.volumes).tolist():
+            shell, own = acquisition.scan.shell_of_volume[volume], shots[volumes == volume]
             seen = self._poses[own, :3, :3] @ acquisition.directions[volume]
             tolerance = self._model.gradient_tolerance if self.orders[shell] else 180
             for members in _cluster(seen, tolerance):
                 slices, owners = acquisition.expand(own[members])
-                planes = slice_planes(to_voxels[own[members][owners]], slices)
+                to_voxels = to_grid @ self._poses[own[members]] @ stack.window.affine
+                planes = slice_planes(to_voxels[owners], slices)
                 group = Group(volume, own[members], slices, owners, planes, taps)
                 by_shell[shell].append((group, seen[members].mean(axis=0)))
         for shell, entries in by_shell.items():
+            # Large groups first and alike ones together, so that no thread waits for another.
+            entries.sort(key=lambda entry: -len(entry[0].slices))
             groups, means = zip(*entries, strict=True)
             lengths = np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9)
             basis = sh_basis(np.array(means) / lengths, self.orders[shell]).astype(np.float32)

@@ -10,6 +10,7 @@ from scipy import ndimage
 from shard_nipype.correction.mixture import SIGMA_PER_MAD
 from shard_nipype.correction.residuals import Residuals
 from shard_nipype.correction.series import FULL_WEIGHT, to_pixel_weights
+from shard_nipype.parallel import thread_map
 
 LEAST_VOLUMES = 4  # of a shell in a run, for its usual residuals to be known
 
@@ -20,12 +21,17 @@ _REACH = 4  # blocks around an artefact, in which weights follow the residual
 _TOLERATED = 1.3  # times the usual residual: there the weight is a half
 
 
-def usual_residual(maps: Residuals, volumes: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    """The robust spread of the smoothed residual at each place, in the best of `volumes`."""
-    best = volumes[np.argsort(-quality, kind="stable")[:_SAMPLE]]
-    ranked = np.sort(np.abs(np.moveaxis(maps.patch[best], 0, -1), order="C"), axis=-1)
-    spread = SIGMA_PER_MAD * (ranked[..., len(best) // 2] + ranked[..., (len(best) - 1) // 2]) / 2
-    brain = maps.cover[best].mean(axis=0) > 2
+def usual_residual(maps: Residuals, quality: np.ndarray, threads: int = 1) -> np.ndarray:
+    """The robust spread of the smoothed residual at each place, in the volumes of best quality."""
+    best = np.argsort(-quality, kind="stable")[:_SAMPLE]
+
+    def of_slice(index: int) -> tuple[np.ndarray, np.ndarray]:
+        ranked = np.sort(np.abs(np.moveaxis(maps.patch[best, index], 0, -1), order="C"), axis=-1)
+        middle = (ranked[..., len(best) // 2] + ranked[..., (len(best) - 1) // 2]) / 2
+        return SIGMA_PER_MAD * middle, maps.cover[best, index].mean(axis=0) > 2
+
+    per_slice = thread_map(of_slice, range(maps.patch.shape[1]), threads)
+    spread, brain = map(np.array, zip(*per_slice, strict=True))
     floor = np.median(spread[brain]) if brain.any() else spread.max()
     return np.maximum(ndimage.gaussian_filter(spread, (0.5, 1, 1)), floor + 1e-6)
 

@@ -10,7 +10,7 @@ from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.local_outliers import LEAST_VOLUMES, patch_weights, usual_residual
 from shard_nipype.correction.mixture import SIGMA_PER_MAD, Mixture, fit_mixture
 from shard_nipype.correction.residuals import Residuals, leave_out_factors, measure_residuals
-from shard_nipype.correction.series import FULL_WEIGHT, Series
+from shard_nipype.correction.series import FULL_WEIGHT, Series, halved
 from shard_nipype.correction.solver import Coefficients
 from shard_nipype.method import Method
 from shard_nipype.parallel import thread_map
@@ -49,17 +49,23 @@ def reweight(
     """
     acquisition, robust = series.acquisition, method.variant == "robust"
     leave_out = leave_out_factors(series, estimate, coefficients.orders) * robust
-    maps = measure_residuals(
+    layer = None
+    if find_local:
+        shapes = [(len(stack.volumes), *halved(stack.window.shape)) for stack in acquisition.stacks]
+        layer = [np.full(shape, FULL_WEIGHT, np.uint8) for shape in shapes]
+    totals = np.zeros((5, len(estimate.weights)))
+    for maps in measure_residuals(
         series,
         estimate,
         coefficients,
         method.model,
         leave_out=leave_out,
         local_weights=local_weights,
+        fine=find_local,
         threads=threads,
-    )
-    layer = _local_weights(acquisition, estimate, maps, threads) if find_local else None
-    sums = _sum_shots(acquisition, maps, layer, threads)
+    ):
+        _weigh_and_sum(acquisition, estimate, maps, layer, totals, threads)
+    sums = _Sums(*totals)
 
     seen = sums.cover > _LEAST_BRAIN * sums.cover.max()
     rmse = np.where(seen, np.sqrt(sums.energy / np.maximum(sums.kept, 1e-6)) + 1e-6, np.nan)
@@ -127,47 +133,40 @@ def _not_darkened(sums: _Sums, shots: np.ndarray) -> np.ndarray:
     return expit(20 * (1 - loss / np.maximum(5 * spread / certainty, _DROPOUT)))
 
 
-def _local_weights(
-    acquisition: Acquisition, estimate: Estimate, maps: list[Residuals], threads: int
-) -> list[np.ndarray]:
-    layer = [np.full(run.cover.shape, FULL_WEIGHT, np.uint8) for run in maps]
-    quality = np.bincount(acquisition.volume_of_shot, estimate.weights)
-    shell_of_volume = np.array(acquisition.scan.shell_of_volume)
+def _weigh_and_sum(
+    acquisition: Acquisition,
+    estimate: Estimate,
+    maps: Residuals,
+    layer: list[np.ndarray] | None,
+    totals: np.ndarray,
+    threads: int,
+) -> None:
+    """Write the maps' local weights into any `layer`, and their shots' `_Sums` into `totals`."""
+    first, usual = acquisition.stacks[maps.run].volumes.start, None
+    _, owners = acquisition.expand(acquisition.shots_of(first))
+    if layer is not None and len(maps.volumes) >= LEAST_VOLUMES:
+        quality = np.bincount(acquisition.volume_of_shot, estimate.weights)
+        usual = usual_residual(maps, quality[maps.volumes], threads)
 
-    def weigh(job: tuple[int, int]) -> None:
-        run, shell = job
-        own, stack = maps[run], acquisition.stacks[run]
-        volumes = np.flatnonzero(shell_of_volume[stack.volumes] == shell)
-        if len(volumes) < LEAST_VOLUMES:
-            return
-        usual = usual_residual(own, volumes, quality[stack.volumes.start + volumes])
-        slices, owners = acquisition.expand(acquisition.shots_of(stack.volumes.start))
-        for index in volumes:
-            patch, signal, cover = own.patch[index], own.signal[index], own.cover[index]
-            weights = patch_weights(patch, signal, usual)
-            dark = (cover * (patch < -_DARK * signal) * (weights < FULL_WEIGHT / 2)).sum(
-                axis=(1, 2)
-            )
-            dark, brain = (np.bincount(owners, x[slices]) for x in (dark, cover.sum(axis=(1, 2))))
-            weights[slices[(dark > _WIDESPREAD * brain)[owners]]] = FULL_WEIGHT
-            layer[run][index] = weights
+    def finish(index: int) -> None:
+        volume, cover = maps.volumes[index], maps.cover[index]
+        parts = cover, maps.energy[index], maps.patch[index], maps.signal[index]
+        kept = np.ones_like(cover)
+        if layer is not None and usual is not None:
+            layer[maps.run][volume - first] = weights = _local_weights(maps, index, usual, owners)
+            kept = weights / np.float32(FULL_WEIGHT)
+        per_slice = [cover.sum(axis=(1, 2)), *(np.einsum("sij,sij->s", kept, x) for x in parts)]
+        totals[:, acquisition.shots_of(volume)] = [np.bincount(owners, x) for x in per_slice]
 
-    shells = range(len(acquisition.scan.shells))[::-1]
-    thread_map(weigh, [(run, shell) for run in range(len(maps)) for shell in shells], threads)
-    return layer
+    thread_map(finish, range(len(maps.volumes)), 1 if usual is None else threads)
 
 
-def _sum_shots(
-    acquisition: Acquisition, maps: list[Residuals], layer: list[np.ndarray] | None, threads: int
-) -> _Sums:
-    def sum_volume(volume: int) -> np.ndarray:
-        run = acquisition.run_of_volume[volume]
-        own, index = maps[run], volume - acquisition.stacks[run].volumes.start
-        cover = own.cover[index]
-        weights = np.ones_like(cover) if layer is None else layer[run][index] / np.float32(255)
-        parts = cover, own.energy[index], own.patch[index], own.signal[index]
-        per_slice = [cover.sum(axis=(1, 2)), *(np.einsum("sij,sij->s", weights, x) for x in parts)]
-        slices, owners = acquisition.expand(acquisition.shots_of(volume))
-        return np.array([np.bincount(owners, values[slices]) for values in per_slice])
-
-    return _Sums(*np.hstack(thread_map(sum_volume, range(len(acquisition.run_of_volume)), threads)))
+def _local_weights(maps: Residuals, index: int, usual: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """A volume's patch weights, but none in a shot that is dark in too many places."""
+    patch, signal, cover = maps.patch[index], maps.signal[index], maps.cover[index]
+    weights = patch_weights(patch, signal, usual)
+    if weights.min() < FULL_WEIGHT / 2:
+        dark = cover * ((patch < -_DARK * signal) & (weights < FULL_WEIGHT / 2))
+        dark, brain = (np.bincount(owners, x.sum(axis=(1, 2))) for x in (dark, cover))
+        weights[(dark > _WIDESPREAD * brain)[owners]] = FULL_WEIGHT
+    return weights

@@ -69,7 +69,8 @@ def register(
     acquisition, grid = series.acquisition, series.acquisition.grid
     units = units_of_shots(acquisition, epoch.level)
     twists = log_pose(estimate.poses)
-    poses = exp_twist(_sum_by(units, twists) / np.bincount(units)[:, None])
+    sums = np.column_stack([np.bincount(units, column) for column in twists.T])
+    poses = exp_twist(sums / np.bincount(units)[:, None])
     count = len(poses)
     out = Measurements(
         units, poses, np.zeros((count, 9, 9)), np.zeros((count, 9)), np.ones(len(units))
@@ -92,7 +93,7 @@ def register(
         problem = _Problem(series, estimate, model, group, contrast, view, region, ramps=alike)
         problem.solve(out, epoch.lm_iterations)
 
-    model.visit(coefficients.spectra(model.spectrum, coefficients.orders), align)
+    model.visit(coefficients.images, align)
     return out
 
 
@@ -101,9 +102,10 @@ def _region(mask: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(mask, iterations=2)
 
 
-def _sum_by(index: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Sums over runs of equal `index`, which rises from 0 in steps of 1."""
-    return np.add.reduceat(values, np.searchsorted(index, np.arange(index[-1] + 1)))
+def _sum_by(index: np.ndarray, values: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The sums of the few `values` that have each index."""
+    members = np.arange(count or index.max() + 1)[:, None] == index
+    return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,8 @@ class _View:
 
     def thinned(self, weights: np.ndarray) -> np.ndarray:
         """The least of the pixel weights around each position."""
+        if weights.min() == FULL_WEIGHT:
+            return np.full((len(weights), *map(len, self.positions)), FULL_WEIGHT, np.uint8)
         for axis, positions in enumerate(self.positions, start=1):
             around = (
                 weights.take(side(positions).astype(int), axis) for side in (np.floor, np.ceil)
@@ -165,9 +169,8 @@ class _Problem:
         if len(holed):  # smoothing has spread what was not to be used
             usable = filter_slices((weights[holed] >= _UNUSABLE).astype(np.float32), *view.filters)
             self.weights[holed] = self.weights[holed] * np.clip(10 * usable - 8.9, 0, 1)
-        self.pixels = (
-            _sum_by(group.owners, self.weights.sum(axis=(1, 2), dtype=np.uint32)) / FULL_WEIGHT
-        )
+        per_slice = self.weights.sum(axis=(1, 2), dtype=np.uint32) / FULL_WEIGHT
+        self.pixels = np.bincount(group.owners, per_slice)
 
         stack = model.acquisition.stack_of(group.volume)
         encoding = stack.encoding(group.volume)
@@ -237,8 +240,7 @@ class _Problem:
             (poses[:, :3, :3] @ self.encoding)[owners].astype(np.float32),
             self.gains[owners].astype(np.float32),
         )
-        full = np.zeros((len(poses), *per_slice.shape[1:]))
-        full[active] = _sum_by((np.cumsum(active) - 1)[owners], per_slice) / FULL_WEIGHT
+        full = _sum_by(owners, per_slice, len(poses)) / FULL_WEIGHT
         intensity, coupling = full[:, self.terms, self.terms], full[:, self.terms, : GAIN.start]
         # A single slice says nothing about the ramp across it.
         ridge = np.diag([1e-9, 1e-2, 1e-2, 1e-2][: intensity.shape[1]])

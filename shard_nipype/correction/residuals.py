@@ -1,6 +1,8 @@
 """How far the slices are from their prediction, summed up on every other pixel."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -24,8 +26,13 @@ _PATCH_SIGMA = 0.75  # blocks
 
 @dataclass(frozen=True)
 class Residuals:
-    """One run's maps, each (volume, slice, row, column) in blocks of 2×2 pixels."""
+    """Maps of one shell in one run, each (volume, slice, row, column).
 
+    They are in blocks of 2×2 pixels, or have one block per slice.
+    """
+
+    run: int
+    volumes: np.ndarray  # counted over the scan
     cover: np.ndarray  # the weight of a block's pixels that lie in the brain
     energy: np.ndarray  # their weighted squared residuals
     patch: np.ndarray  # the residual around the block, smoothed
@@ -50,38 +57,46 @@ def measure_residuals(
     *,
     leave_out: np.ndarray,
     local_weights: list[np.ndarray] | None = None,
+    fine: bool = True,
     threads: int = 1,
-) -> list[Residuals]:
+) -> Iterator[Residuals]:
     """The residuals, as they would be had each sample been left out of the reconstruction.
 
-    Otherwise a shot, once rejected, would fit worse than its equals and stay rejected.
+    Otherwise a shot, once rejected, would fit worse than its equals and stay rejected. Unless
+    `fine`, a slice is one block.
     """
     acquisition = series.acquisition
-    model = ForwardModel(
-        acquisition, coefficients.orders, estimate.poses, settings, threads=threads
-    )
-    shapes = [(len(stack.volumes), *halved(stack.window.shape)) for stack in acquisition.stacks]
-    maps = [Residuals(*np.zeros((4, *shape), np.float32)) for shape in shapes]
-    smooth = [
-        [smoothing_matrix(n, _PATCH_SIGMA, np.arange(n)) for n in shape[2:]] for shape in shapes
-    ]
 
-    def measure(group: Group, contrast: np.ndarray) -> None:
+    def measure(maps: np.ndarray, volumes: np.ndarray, group: Group, contrast: np.ndarray) -> None:
         run = acquisition.run_of_volume[group.volume]
-        at = group.volume - acquisition.stacks[run].volumes.start, group.slices
-        pixels = mask_weights(
-            estimate.mask, group.planes, series.pixel_weights(group.volume, group.slices)
-        )
+        weights = series.pixel_weights(group.volume, group.slices)
+        pixels = mask_weights(estimate.mask, group.planes, weights)
         prediction = model.predict(group, contrast, pixels)
-        data = series.read(group.volume, group.slices)
-        cover, energy, residual, signal = block_moments(data, prediction, pixels)
+        moments = block_moments(series.read(group.volume, group.slices), prediction, pixels)
         say = estimate.weights[group.shots][group.owners, None, None].astype(np.float32)
         if local_weights is not None:
-            say = say * local_weights[run][at] / FULL_WEIGHT
+            index = group.volume - acquisition.stacks[run].volumes.start
+            say = say * local_weights[run][index, group.slices] / FULL_WEIGHT
         factor = 1 + np.float32(leave_out[acquisition.scan.shell_of_volume[group.volume]]) * say
-        maps[run].cover[at], maps[run].energy[at] = cover, energy * factor**2
-        maps[run].patch[at] = filter_slices(residual, *smooth[run]) * factor
-        maps[run].signal[at] = filter_slices(signal, *smooth[run])
+        if fine:
+            moments[2:] = [filter_slices(x, *map(_smoothing, x.shape[1:])) for x in moments[2:]]
+        moments[1] *= factor**2
+        moments[2] *= factor
+        found = moments if fine else moments.sum(axis=(2, 3), keepdims=True)
+        maps[:, np.searchsorted(volumes, group.volume), group.slices] = found
 
-    model.visit(coefficients.spectra(model.spectrum, coefficients.orders), measure)
-    return maps
+    for run, shell in np.unique([acquisition.run_of_shot, acquisition.shell_of_shot], axis=1).T:
+        own = np.flatnonzero((acquisition.run_of_shot == run) & (acquisition.shell_of_shot == shell))
+        model = ForwardModel(
+            acquisition, coefficients.orders, estimate.poses, settings, shots=own, threads=threads
+        )
+        volumes, window = np.unique(acquisition.volume_of_shot[own]), acquisition.stacks[run].window
+        shape = halved(window.shape) if fine else (window.shape[0], 1, 1)
+        maps = np.empty((4, len(volumes), *shape), np.float32)
+        model.visit(coefficients.images, partial(measure, maps, volumes))
+        yield Residuals(run, volumes, *maps)
+
+
+@cache
+def _smoothing(length: int) -> np.ndarray:
+    return smoothing_matrix(length, _PATCH_SIGMA, np.arange(length))

@@ -29,7 +29,7 @@ class Series:
         if not whole and values.shape != stack.window.shape:
             values = values[stack.window.box]
         scales = self.scales[run][index, slices, None, None].astype(np.float32)
-        return np.multiply(values[slices], scales, order="C")
+        return np.multiply(_chosen(values, slices), scales, order="C")
 
     def pixel_weights(self, volume: int, slices: np.ndarray) -> np.ndarray:
         """uint8 (slice, row, column), within the window."""
@@ -38,7 +38,7 @@ class Series:
         shape = (len(slices), *stack.window.shape[1:])
         product = None
         for layer in self.weights:
-            part = np.asarray(layer[run][volume - stack.volumes.start])[slices]
+            part = _chosen(np.asarray(layer[run][volume - stack.volumes.start]), slices)
             if part.min() == FULL_WEIGHT:
                 continue
             if part.shape != shape:
@@ -48,7 +48,12 @@ class Series:
             product = part
         if product is None:
             return np.full(shape, FULL_WEIGHT, np.uint8)
-        return np.ascontiguousarray(product)
+        return np.require(product, requirements="CW")
+
+
+def _chosen(volume: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """`volume[slices]`, without a copy where that is all of it."""
+    return volume if np.array_equal(slices, np.arange(len(volume))) else volume[slices]
 
 
 def halved(shape: tuple[int, ...]) -> tuple[int, ...]:

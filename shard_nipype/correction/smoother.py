@@ -1,6 +1,6 @@
 """A robust smoother of poses over time, which also separates out systematic errors.
 
-Each unit is measured as its true pose plus `design @ effects` plus noise. The effects are
+Each unit is measured as its true pose plus some effects plus noise. The effects are
 patterns that no head would follow, such as an offset for each shell: only the continuity of the
 motion tells them from it. All lengths are in mm.
 """
@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import linalg, ndimage
 
 from shard_nipype.correction.mixture import SIGMA_PER_MAD
 from shard_nipype.kernels.banded import solve_factored
 from shard_nipype.parallel import chunks, thread_map
 
-_COLUMNS = 32  # effects that are eliminated at once
+_PATTERNS = 4  # whose effects are eliminated at once
 _ROUNDS = 6
 _ROUNDS_WITH_EFFECTS = (1, 4)  # solving for them is most of the cost
 # At rest, the size of a step and of its change, as shares of a typical measurement's error.
@@ -48,12 +48,28 @@ class Observations:
 
 @dataclass(frozen=True)
 class Effects:
-    design: sparse.csr_array  # (unit × parameter, effect)
+    """First, for each pattern, an effect on each of the six pose parameters; then the others."""
+
+    patterns: np.ndarray  # (unit, pattern)
+    others: np.ndarray  # (unit, parameter, effect)
     means: np.ndarray  # of their Gaussian priors
     sigmas: np.ndarray
     # The last `doubtful` effects stay at their means unless `supported(change, covariance)`.
     doubtful: int = 0
     supported: Callable[[np.ndarray, np.ndarray], bool] | None = None
+
+    def apply(self, sizes: np.ndarray) -> np.ndarray:
+        """What effects of these sizes add to the (unit, parameter) values."""
+        on_poses, rest = np.split(sizes, [6 * self.patterns.shape[1]])
+        values = self.others @ rest
+        values[:, :6] += self.patterns @ on_poses.reshape(-1, 6)
+        return values
+
+    def adjoint(self, columns: np.ndarray) -> np.ndarray:
+        """(unit, parameter, column) to (effect, column)."""
+        on_poses = self.patterns.T @ columns[:, :6].reshape(len(columns), -1)
+        rest = np.tensordot(self.others, columns, ((0, 1), (0, 1)))
+        return np.vstack([on_poses.reshape(-1, columns.shape[2]), rest])
 
 
 def smooth_poses(
@@ -71,7 +87,7 @@ def smooth_poses(
         system = _System(information * weights[:, None, None], *stiffness)
         if index in _ROUNDS_WITH_EFFECTS:
             found = system.solve_effects(values, effects, threads)
-        left = values - (effects.design @ found).reshape(values.shape)
+        left = values - effects.apply(found)
         poses = system.solve_poses(left[..., None])[..., 0]
         stiffness = _stiffness(poses, left[:, :6], gaps, noise)
         left = left[:, :6] - poses
@@ -158,19 +174,24 @@ class _System:
 
     def solve_effects(self, values: np.ndarray, effects: Effects, threads: int) -> np.ndarray:
         """The effects, with the poses eliminated."""
-        transposed = sparse.csr_array(effects.design.T)
+        information = self.information
 
-        def unexplained(columns: np.ndarray) -> np.ndarray:
-            """What the poses leave of some columns, weighted and projected onto the effects."""
-            columns = columns.reshape(*values.shape, -1)
-            columns[:, :6] -= self.solve_poses(columns)
-            return transposed @ (self.information @ columns).reshape(values.size, -1)
+        def unexplained(weighted: np.ndarray) -> np.ndarray:
+            """What the poses leave of some weighted columns, projected onto the effects."""
+            poses = weighted[:, :6].copy()
+            solve_factored(self.factor, poses.reshape(-1, poses.shape[2]))
+            weighted -= information[..., :6] @ poses
+            return effects.adjoint(weighted)
 
-        blocks = chunks(len(effects.means), _COLUMNS)
-        normal = np.hstack(
-            thread_map(lambda block: unexplained(transposed[block].T.toarray("C")), blocks, threads)
-        )
-        pull = unexplained(values.copy())[:, 0]
+        def of_block(block: slice | None) -> np.ndarray:
+            if block is None:
+                return unexplained(information @ np.dstack([effects.others, values]))
+            columns = np.einsum("up,uij->uipj", effects.patterns[:, block], information[..., :6])
+            return unexplained(columns.reshape(*values.shape, -1))
+
+        blocks = [*chunks(effects.patterns.shape[1], _PATTERNS), None]
+        system = np.hstack(thread_map(of_block, blocks, threads))
+        normal, pull = system[:, :-1], system[:, -1]
         pull -= normal @ effects.means
         normal += np.diag(effects.sigmas**-2)
         change = np.linalg.solve(normal, pull)

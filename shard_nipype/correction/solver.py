@@ -7,7 +7,7 @@ import numpy as np
 
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.forward import ForwardModel
-from shard_nipype.correction.harmonics import shell_rows
+from shard_nipype.correction.harmonics import sh_basis, shell_rows
 from shard_nipype.correction.regularisers import FixedFilters, LearntPrior, Regulariser
 from shard_nipype.correction.series import Series
 from shard_nipype.correction.spectrum import Spectrum
@@ -29,6 +29,14 @@ class Coefficients:
     def shell_means(self) -> np.ndarray:
         first = [rows.start for rows in shell_rows(self.orders)]
         return self.images[first] / np.float32(np.sqrt(4 * np.pi))
+
+    def basis(self, shells: Sequence[int], directions: np.ndarray) -> np.ndarray:
+        """The (volume, coefficient) matrix that gives the signal of these shells and directions."""
+        matrix = np.zeros((len(directions), len(self.images)), np.float32)
+        for shell, rows in enumerate(shell_rows(self.orders)):
+            own = np.equal(shells, shell)
+            matrix[own, rows] = sh_basis(directions[own], self.orders[shell])
+        return matrix
 
     def spectra(self, spectrum: Spectrum, orders: Sequence[int]) -> np.ndarray:
         """As spectra, cut or filled with zeros to other orders."""

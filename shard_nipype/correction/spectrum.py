@@ -56,17 +56,24 @@ class Spectrum:
 
     def to_images(self, spectra: np.ndarray, axes: Sequence[np.ndarray] = ()) -> np.ndarray:
         """(coefficient, z, y, x), through a (position, frequency) matrix for z, y and x."""
-        along_z, along_y, along_x = axes or self._plain
-        nz, ny, nx = self.grid.shape
-        images = np.empty((len(spectra), len(along_z), len(along_y), len(along_x)), np.float32)
+        axes = axes or self._plain
+        images = np.empty((len(spectra), *map(len, axes)), np.float32)
 
         def convert(row: int) -> None:
-            values = np.take(spectra[row], self._unorder, axis=1).reshape(-1, nx) @ along_x.T
-            values = along_y @ values.reshape(nz, ny, -1)
-            np.matmul(along_z, values.reshape(nz, -1), out=images[row].reshape(len(along_z), -1))
+            ordered = np.take(spectra[row], self._unorder, axis=1).reshape(self.grid.shape)
+            _along_axes(axes, ordered, images[row])
 
         thread_map(convert, range(len(spectra)), self.threads)
         return images
+
+    def filtered(self, images: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """`to_images` of the images' spectra, in one step."""
+        direct = [matrix @ plain.T for matrix, plain in zip(axes, self._plain, strict=True)]
+        direct = [np.where(np.abs(matrix) > 1e-7, matrix, 0) for matrix in direct]
+        out = np.empty((len(images), *map(len, axes)), np.float32)
+        rows = range(len(images))
+        thread_map(lambda row: _along_axes(direct, images[row], out[row]), rows, self.threads)
+        return out
 
     def add_images(
         self, images: np.ndarray, spectra: np.ndarray, axes: Sequence[np.ndarray] = ()
@@ -110,3 +117,10 @@ class Spectrum:
 
         thread_map(mix, range(len(self.rings))[::-1], self.threads)
         return out
+
+
+def _along_axes(matrices: Sequence[np.ndarray], image: np.ndarray, out: np.ndarray) -> None:
+    along_z, along_y, along_x = matrices
+    nz, ny, nx = image.shape
+    values = along_y @ (image.reshape(-1, nx) @ along_x.T).reshape(nz, ny, -1)
+    np.matmul(along_z, values.reshape(nz, -1), out=out.reshape(len(along_z), -1))

@@ -1,19 +1,23 @@
 """Undoing susceptibility and eddy-current distortion, with the field moving with the head."""
 
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.acquisition import Acquisition, slice_planes
+from shard_nipype.correction.acquisition import Acquisition, Stack, slice_planes
 from shard_nipype.correction.eddy import gradient_strengths
-from shard_nipype.correction.estimate import Estimate
-from shard_nipype.correction.series import FULL_WEIGHT, Series, to_pixel_weights
+from shard_nipype.correction.estimate import B0Field, Estimate
+from shard_nipype.correction.poses import mean_pose
+from shard_nipype.correction.sampling import sample
+from shard_nipype.correction.series import FULL_WEIGHT, Series
 from shard_nipype.correction.spectrum import THIN
 from shard_nipype.kernels.cubic import KEYS, PAD
 from shard_nipype.kernels.slices import sample_slices
-from shard_nipype.kernels.unwarp import TAPS, resample_lines, sinc_table
+from shard_nipype.kernels.unwarp import TAPS, sinc_table, unwarp_lines
 
 _TABLE = sinc_table()
-_LEAST_JACOBIAN = 0.05  # where a field folds the image, nothing can be recovered
+_ONE_TAP = THIN.astype(np.float32)
 
 
 def is_distorted(estimate: Estimate) -> bool:
@@ -32,25 +36,23 @@ class Unwarper:
         self.acquisition, self.estimate = acquisition, estimate
         self._eddy = gradient_strengths(acquisition) @ estimate.eddy.T
         self._mixed = encodings_differ(acquisition)
-        if estimate.b0 is not None:
-            self._field = np.pad(estimate.b0.hz.values, PAD, mode="edge").astype(
-                np.float32, order="C"
-            )
+        self._fields = [
+            _field_around(stack, estimate.b0, estimate.poses[acquisition.run_of_shot == run])
+            for run, stack in enumerate(acquisition.stacks)
+            if estimate.b0 is not None
+        ]
 
     def field(self, volume: int) -> np.ndarray:
         """In Hz, at each pixel of the stack's window as that slice was acquired."""
         window, estimate = self.acquisition.stack_of(volume).window, self.estimate
-        hz = np.zeros(window.shape, np.float32)
-        if estimate.b0 is not None:
+        if self._fields:
+            padded, to_voxels = self._fields[self.acquisition.run_of_volume[volume]]
             shots = self.acquisition.shots_of(volume)
             slices, owners = self.acquisition.expand(shots)
-            poses = estimate.poses[shots[owners[np.argsort(slices)]]]
-            to_voxels = np.linalg.inv(estimate.b0.affine) @ poses @ window.affine
-            planes, everywhere = (
-                slice_planes(to_voxels, np.arange(len(hz))),
-                np.ones(hz.shape, np.uint8),
-            )
-            hz = sample_slices(self._field, KEYS, planes, THIN.astype(np.float32), everywhere, True)
+            planes = slice_planes(to_voxels @ estimate.poses[shots[owners]] @ window.affine, slices)
+            hz = sample(padded, KEYS, planes, _ONE_TAP, np.ones(window.shape, np.uint8))
+        else:
+            hz = np.zeros(window.shape, np.float32)
         if self._eddy[volume].any():
             slopes, offset = self._eddy[volume, :3], self._eddy[volume, 3]
             x, y, z, origin = (slopes @ window.affine[:3]).astype(np.float32)
@@ -70,35 +72,41 @@ class Unwarper:
         turn = (0, 2, 1) if encoding[0] else (0, 1, 2)
         _, across, along = (stack.window.box[axis] for axis in turn)
         source = series.read(volume, slices, whole=True).transpose(turn)[:, across]
-        positions = np.multiply(self.field(volume).transpose(turn), encoding[1], order="C")
-        positions += np.arange(along.start, along.stop, dtype=np.float32)
-        jacobian = np.maximum(np.gradient(positions, axis=2), np.float32(_LEAST_JACOBIAN))
-        values = _resample(source, positions) * jacobian
-
-        weights = (np.abs(positions - (source.shape[2] - 1) / 2) <= source.shape[2] / 2).astype(
-            np.float32
-        )
-        if self._mixed:  # what is squashed here is resolved by another encoding
-            weights *= np.square(np.minimum(jacobian, np.float32(1)))
-        if series.weights:
+        shifts = np.multiply(self.field(volume).transpose(turn), encoding[1], order="C")
+        lines = (np.ascontiguousarray(x).reshape(-1, x.shape[2]) for x in (source, shifts))
+        # What is squashed here is resolved by another encoding, if there is one.
+        found = unwarp_lines(*lines, along.start, _TABLE, self._mixed)
+        values, weights = (x.reshape(shifts.shape) for x in found)
+        given = series.pixel_weights(volume, slices).transpose(turn)
+        if (holed := given.min(axis=(1, 2)) < FULL_WEIGHT).any():
             # What a user excludes may be anything, so none of it may reach the sinc's lobes.
             width = TAPS + 1 if self.acquisition.scan.priors.voxel_weights else 3
-            given = series.pixel_weights(volume, slices).transpose(turn)
-            given = ndimage.minimum_filter1d(given, width)
-            nearest = np.clip(np.rint(positions).astype(int) - along.start, 0, given.shape[2] - 1)
-            weights *= np.take_along_axis(given, nearest, axis=2) / np.float32(FULL_WEIGHT)
-        return values.transpose(turn), to_pixel_weights(weights).transpose(turn)
+            weights[holed] = _carried(given[holed], shifts[holed], width) * weights[holed] // 255
+        return values.transpose(turn), weights.transpose(turn)
 
 
-def _resample(source: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    padded = np.empty((*source.shape[:2], source.shape[2] + TAPS), np.float32)
-    half = TAPS // 2
-    padded[..., half:-half], padded[..., :half], padded[..., -half:] = (
-        source,
-        source[..., :1],
-        source[..., -1:],
-    )
-    lines = resample_lines(
-        padded.reshape(-1, padded.shape[2]), positions.reshape(-1, positions.shape[2]), _TABLE
-    )
-    return lines.reshape(positions.shape)
+def _carried(weights: np.ndarray, shifts: np.ndarray, width: int) -> np.ndarray:
+    """As uint16: the least of the `width` weights around where each pixel was read from."""
+    length = weights.shape[2]
+    nearest = np.rint(shifts).astype(np.int32) + np.arange(length, dtype=np.int32)
+    nearest.clip(0, length - 1, out=nearest)
+    nearest += np.arange(0, weights.size, length, dtype=np.int32).reshape(len(weights), -1, 1)
+    return ndimage.minimum_filter1d(weights, width).take(nearest).astype(np.uint16)
+
+
+def _field_around(stack: Stack, b0: B0Field, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The field on voxels like the stack's own, wherever `poses` take it: so it samples fastest.
+
+    Returns it padded, and the matrix from the reconstruction's world to its voxels.
+    """
+    affine = mean_pose(poses, np.ones(len(poses))) @ stack.window.affine
+    corners = np.array([[*at[::-1], 1] for at in product(*((0, n) for n in stack.window.shape))])
+    reached = (np.linalg.inv(affine) @ poses @ stack.window.affine @ corners.T)[:, :3]
+    low, high = np.floor(reached.min(axis=(0, 2))), np.ceil(reached.max(axis=(0, 2)))
+    affine[:, 3] = affine @ [*low - PAD, 1]
+    everywhere = np.ones((high - low + 2 * PAD).astype(int)[::-1], np.uint8)
+    to_field = np.tile(np.linalg.solve(b0.affine, affine), (len(everywhere), 1, 1))
+    planes = slice_planes(to_field, np.arange(len(everywhere)))
+    hz = np.pad(b0.hz.values, PAD, mode="edge").astype(np.float32, order="C")
+    affine[:, 3] = affine @ [PAD, PAD, PAD, 1]
+    return sample_slices(hz, KEYS, planes, _ONE_TAP, everywhere, True), np.linalg.inv(affine)

@@ -11,11 +11,11 @@ import numpy as np
 from shard_nipype import __version__
 from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.estimate import Estimate, Image
-from shard_nipype.correction.harmonics import coefficient_count, sh_basis, shell_rows
+from shard_nipype.correction.harmonics import coefficient_count, shell_rows
 from shard_nipype.correction.resampling import embed, resample, whole_grid
 from shard_nipype.correction.solver import Coefficients
 from shard_nipype.io.gradients import write_gradients
-from shard_nipype.io.images import write_image
+from shard_nipype.io.images import nifti_header, write_image, write_parts
 from shard_nipype.io.tables import (
     Table,
     confounds_table,
@@ -24,12 +24,12 @@ from shard_nipype.io.tables import (
     write_release_files,
     write_table,
 )
-from shard_nipype.io.workfiles import create_array
-from shard_nipype.parallel import chunks, thread_map
+from shard_nipype.parallel import chunks
 from shard_nipype.scan import MeasuredField
 from shard_nipype.settings import Settings
 
 FORMAT_VERSION = 1
+_VOLUMES_AT_ONCE = 8
 _PRIORS = ("slice_weights", "slice_scales", "voxel_weights")
 _LIBRARIES = ("nipype", "nibabel", "numba", "numpy", "scipy")
 
@@ -43,14 +43,12 @@ class Result:
     warnings: tuple[str, ...]
 
 
-def write_derivatives(
-    result: Result, settings: Settings, folder: Path, corrected_file: Path, *, threads: int = 1
-) -> None:
-    """All of a scan's derivatives into `folder`, and the series in stack order as a .npy file."""
+def write_derivatives(result: Result, settings: Settings, folder: Path, *, threads: int = 1) -> None:
+    """All of a scan's derivatives, into `folder`."""
     acquisition, estimate, scan = result.acquisition, result.estimate, result.acquisition.scan
     folder.mkdir(parents=True, exist_ok=True)
     stem = str(folder / scan.name)
-    _write_images(stem, result, settings, corrected_file, threads)
+    _write_images(stem, result, settings, threads)
     affine = np.array(scan.runs[0].affine)
     write_gradients(Path(f"{stem}_desc-preproc_dwi"), scan.bvalues, scan.directions, affine)
 
@@ -68,38 +66,39 @@ def write_derivatives(
     _write_json(f"{stem}_desc-shard_convergence", _convergence(result))
 
 
-def _write_images(
-    stem: str, result: Result, settings: Settings, corrected_file: Path, threads: int
-) -> None:
+def _write_images(stem: str, result: Result, settings: Settings, threads: int) -> None:
     scan, grid, estimate = result.acquisition.scan, result.acquisition.grid, result.estimate
-    run, orders = scan.runs[0], result.coefficients.orders
+    run, coefficients, gain = scan.runs[0], result.coefficients, np.float32(estimate.gains[0])
+    orders, affine = coefficients.orders, np.array(run.affine)
     sources = {"Sources": [run.image.name for run in scan.runs]}
 
-    def write(name: str, stack: np.ndarray, sidecar: dict[str, Any], **options: Any) -> None:
-        path = Path(f"{stem}_{name}.nii.gz")
-        write_image(
-            path, run.to_file_order(stack), np.array(run.affine), threads=threads, **options
-        )
+    def write(name: str, stack: np.ndarray, sidecar: dict[str, Any]) -> None:
+        write_image(Path(f"{stem}_{name}.nii.gz"), run.to_file_order(stack), affine)
         _write_json(f"{stem}_{name}", sources | sidecar)
 
-    images = result.coefficients.images / np.float32(estimate.gains[0])
-    shape = (len(scan.shell_of_volume), *run.stack_shape)
-    corrected = create_array(corrected_file, shape, np.float32)
-    mssh = np.zeros((coefficient_count(max(orders)), len(orders), *run.stack_shape), np.float32)
-    for shell, rows in enumerate(shell_rows(orders)):
-        mssh[: rows.stop - rows.start, shell] = embed(images[rows], grid, run)
-        _evaluate_shell(result.acquisition, shell, images[rows], corrected, threads)
-    del images
+    def write_sums(name: str, matrix: np.ndarray, shape: tuple, sidecar: dict[str, Any]) -> None:
+        """An image whose volumes are `matrix` × the coefficients."""
+
+        def volumes(part: slice) -> np.ndarray:
+            return run.to_file_order(embed(_sums(matrix[part], coefficients.images), grid, run))
+
+        interval = run.repetition_time if len(shape) == 1 else None
+        header = nifti_header((*run.shape, *shape), matrix.dtype, affine, interval)
+        parts = chunks(len(matrix), _VOLUMES_AT_ONCE)
+        write_parts(Path(f"{stem}_{name}.nii.gz"), header, volumes, parts, threads)
+        _write_json(f"{stem}_{name}", sources | sidecar)
 
     shells = {"Shells": [shell.bvalue for shell in scan.shells], "Orders": list(orders)}
-    write(
-        "desc-preproc_dwi",
-        corrected,
-        shells | _record(result, settings),
-        repetition_time=run.repetition_time,
+    basis = coefficients.basis(scan.shell_of_volume, scan.directions) / gain
+    write_sums("desc-preproc_dwi", basis, basis.shape[:1], shells | _record(result, settings))
+    places = np.zeros((coefficient_count(max(orders)), len(orders), basis.shape[1]), np.float32)
+    for shell, rows in enumerate(shell_rows(orders)):
+        np.fill_diagonal(places[:, shell, rows], 1 / gain)
+    convention = {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"}
+    write_sums(
+        "desc-shard_mssh", places.reshape(-1, basis.shape[1]), places.shape[1::-1], shells | convention
     )
-    write("desc-shard_mssh", mssh, shells | {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"})
-    write("dwiref", mssh[0, 0] / np.float32(np.sqrt(4 * np.pi)), {"SkullStripped": False})
+    write("dwiref", embed(coefficients.shell_means()[0] / gain, grid, run), {"SkullStripped": False})
     write("desc-brain_mask", embed(estimate.mask, grid, run), {"Type": "Brain"})
     if estimate.b0 is not None:
         field = Image(estimate.b0.hz.values, estimate.b0.affine)
@@ -110,18 +109,16 @@ def _write_images(
         )
 
 
-def _evaluate_shell(
-    acquisition: Acquisition, shell: int, images: np.ndarray, out: np.ndarray, threads: int
-) -> None:
-    volumes = np.flatnonzero(np.array(acquisition.scan.shell_of_volume) == shell)
-    basis = sh_basis(acquisition.directions[volumes], acquisition.scan.shells[shell].order)
-
-    def evaluate(part: slice) -> None:
-        amplitudes = np.tensordot(basis[part].astype(np.float32), images, 1)
-        z, y, x = acquisition.grid.box
-        out[volumes[part], z, y, x] = amplitudes
-
-    thread_map(evaluate, chunks(len(volumes), 16), threads)
+def _sums(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """`matrix` × `images`, reading only those that it uses."""
+    sums = np.zeros((len(matrix), *images.shape[1:]), np.float32)
+    used = matrix != 0
+    starts, stops = used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)
+    for start in np.unique(starts[used.any(axis=1)]):
+        rows = (starts == start) & used.any(axis=1)
+        span = slice(start, stops[rows].max())
+        sums[rows] = np.tensordot(matrix[rows, span], images[span], 1)
+    return sums
 
 
 def _record(result: Result, settings: Settings) -> dict[str, Any]:

@@ -1,18 +1,20 @@
 """Image data, read and written a volume at a time so that no series is ever held twice."""
 
 import struct
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 from isal import isal_zlib
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import Header, opened, read_header
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import thread_stream
 from shard_nipype.scan import Run
+
+Part = TypeVar("Part")
 
 # No name and no time, so that equal images are equal files.
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"
@@ -117,16 +119,35 @@ def write_image(
 
     Floats are stored as float32 and booleans as uint8. The bytes do not depend on `threads`.
     """
-    dtype = _stored_type(image.dtype)
-    head = _header_bytes(image.shape, dtype, np.asarray(affine, float), repetition_time)
-    indices = (index[::-1] for index in np.ndindex(image.shape[:2:-1]))
-    volumes = (np.ascontiguousarray(image[(..., *index)].T, dtype).tobytes() for index in indices)
+    write_parts(
+        path,
+        nifti_header(image.shape, image.dtype, affine, repetition_time),
+        lambda index: image[(..., *index[::-1])],
+        np.ndindex(image.shape[:2:-1]),
+        threads,
+    )
+
+
+def write_parts(
+    path: Path,
+    header: bytes,
+    make: Callable[[Part], np.ndarray],
+    parts: Iterable[Part],
+    threads: int = 1,
+) -> None:
+    """Writes an image that is never whole in memory: `make` gives each part's volumes in turn."""
+
+    def stored(part: Part) -> memoryview:
+        volumes = make(part)
+        return np.ascontiguousarray(volumes.T, _stored_type(volumes.dtype)).data.cast("B")
+
     with open(path, "wb") as file:
         if str(path).endswith(".gz"):
-            _write_gzip(file, head, volumes, threads)
+            blocks = thread_stream(lambda part: _deflate(stored(part)), parts, threads)
+            _write_gzip(file, chain([_deflate(memoryview(header))], blocks))
         else:
-            file.write(head)
-            file.writelines(volumes)
+            file.write(header)
+            file.writelines(map(stored, parts))
 
 
 def _stored_type(dtype: np.dtype) -> np.dtype:
@@ -135,14 +156,14 @@ def _stored_type(dtype: np.dtype) -> np.dtype:
     return np.dtype({"b": "u1", "i": "<i4", "u": "<u4", "f": "<f4", "c": "<c8"}[dtype.kind])
 
 
-def _header_bytes(
+def nifti_header(
     shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, repetition_time: float | None
 ) -> bytes:
     import nibabel as nib
 
     header = nib.Nifti1Header(endianness="<")
     header.set_data_shape(shape)
-    header.set_data_dtype(dtype)
+    header.set_data_dtype(_stored_type(dtype))
     header.set_qform(affine, 1)
     header.set_sform(affine, 1)
     header.set_xyzt_units("mm", "sec")
@@ -153,19 +174,18 @@ def _header_bytes(
     return header.binaryblock + bytes(4)  # no extensions follow
 
 
-def _write_gzip(file: IO[bytes], head: bytes, volumes: Iterator[bytes], threads: int) -> None:
+def _write_gzip(file: IO[bytes], blocks: Iterable[tuple[bytes, int, int]]) -> None:
     """One gzip member whose blocks are compressed independently, so that threads can share them."""
-    file.write(_GZIP_HEADER + _deflate(head))
-    checksum, size = isal_zlib.crc32(head), len(head)
-    while batch := list(islice(volumes, 1 if threads <= 1 else 4 * threads)):
-        file.writelines(
-            thread_map(_deflate, batch, threads) if threads > 1 else map(_deflate, batch)
-        )
-        for block in batch:
-            checksum, size = isal_zlib.crc32(block, checksum), size + len(block)
+    file.write(_GZIP_HEADER)
+    checksum = size = 0
+    for deflated, own_checksum, own_size in blocks:
+        file.write(deflated)
+        checksum, size = isal_zlib.crc32_combine(checksum, own_checksum, own_size), size + own_size
     file.write(_LAST_DEFLATE_BLOCK + struct.pack("<II", checksum, size % 2**32))
 
 
-def _deflate(block: bytes) -> bytes:
+def _deflate(block: memoryview) -> tuple[bytes, int, int]:
+    """A block compressed, with its checksum and size."""
     compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15)
-    return compressor.compress(block) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    deflated = compressor.compress(block) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    return deflated, isal_zlib.crc32(block), len(block)

@@ -12,16 +12,22 @@ def block_moments(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray)
     r is data - prediction, and w is the uint8 `weights` over 255.
     """
     slices, rows, columns = data.shape
-    out = np.zeros((4, slices, (rows + 1) // 2, (columns + 1) // 2), np.float32)
+    out = np.empty((4, slices, (rows + 1) // 2, (columns + 1) // 2), np.float32)
+    # A pair of rows at a time: sums over them first, which the compiler can vectorise.
+    sums = np.zeros((4, columns + 1), np.float32)
     for k in range(slices):
-        for j in range(rows):
-            for i in range(columns):
-                if weights[k, j, i]:
+        for row in range(out.shape[2]):
+            for j in range(np.uintp(2 * row), np.uintp(min(2 * row + 2, rows))):
+                for i in range(columns):
                     w = np.float32(weights[k, j, i]) * np.float32(1 / 255)
                     residual = data[k, j, i] - prediction[k, j, i]
-                    row, column = np.uintp(j // 2), np.uintp(i // 2)
-                    out[0, k, row, column] += w
-                    out[1, k, row, column] += w * residual * residual
-                    out[2, k, row, column] += w * residual
-                    out[3, k, row, column] += w * prediction[k, j, i]
+                    sums[0, i] += w
+                    sums[1, i] += w * residual * residual
+                    sums[2, i] += w * residual
+                    sums[3, i] += w * prediction[k, j, i]
+            for moment in range(4):
+                for i in range(out.shape[3]):
+                    out[moment, k, row, i] = sums[moment, 2 * i] + sums[moment, 2 * i + 1]
+                for i in range(columns):
+                    sums[moment, i] = 0
     return out

@@ -19,3 +19,15 @@ def kernel(function: Function) -> Function:
     if function.__closure__ is None:  # else its source does not determine its code
         compiled._cache = KernelCache(function)
     return cast(Function, compiled)
+
+
+# Parts of kernels. Without `_nrt=False` they would count references to their arrays.
+_PART: dict[str, Any] = {
+    "fastmath": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+part = njit(**_PART)
+inlined = njit(forceinline=True, **_PART)

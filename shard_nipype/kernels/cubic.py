@@ -12,8 +12,8 @@ and four voxels along x at once.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from shard_nipype.kernels.compiler import inlined, part
 from shard_nipype.kernels.simd import lanes, load, splat, store, total
 
 PAD = 2
@@ -28,19 +28,8 @@ COLUMN, ROW, X, Y, Z, VALUE, SLOPE_X, SLOPE_Y, SLOPE_Z = range(0, 9 * BLOCK, BLO
 _FX, _FY, _FZ, _WY, _WZ = (row * BLOCK for row in (9, 10, 11, 12, 16))
 TABLE_ROWS = 20
 
-# Parts of kernels. Without `_nrt=False` they would count references to their arrays.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-part = njit(**_OPTIONS)
-_inlined = njit(forceinline=True, **_OPTIONS)
 
-
-@_inlined
+@inlined
 def _split(position: float, padded_length: int) -> tuple[Any, Any]:
     """The padded index of the first of four neighbours, and the fraction past the second."""
     shifted = min(max(position + np.float32(1), np.float32(0.5)), np.float32(padded_length - 3.5))
@@ -89,35 +78,36 @@ def weigh(
                 out[n] = a + f[n] * (b + f[n] * (c + f[n] * d))
 
 
-@_inlined
+@inlined
 def _polynomial(cubic: np.ndarray) -> tuple[Any, Any, Any, Any]:
     return load(cubic, 0), load(cubic, 4), load(cubic, 8), load(cubic, 12)
 
 
-@_inlined
+@inlined
 def _weights(c: Any, fraction: float) -> Any:
     f = splat(fraction)
     return c[0] + f * (c[1] + f * (c[2] + f * c[3]))
 
 
-@_inlined
+@inlined
 def _slopes(c: Any, fraction: float) -> Any:
     f = splat(fraction)
     return c[1] + f * (splat(2) * c[2] + f * (splat(3) * c[3]))
 
 
-@_inlined
+@inlined
 def _tabled(table: np.ndarray, at: int) -> tuple[Any, Any, Any, Any]:
     first, second = splat(table[at]), splat(table[at + BLOCK])
     return first, second, splat(table[at + 2 * BLOCK]), splat(table[at + 3 * BLOCK])
 
 
-@_inlined
-def _mix(w: Any, v: Any) -> Any:
+@inlined
+def mix(w: Any, v: Any) -> Any:
+    """The sum of four vectors, weighted by four others."""
     return w[0] * v[0] + w[1] * v[1] + w[2] * v[2] + w[3] * v[3]
 
 
-@_inlined
+@inlined
 def _rows(volume: np.ndarray, at: int) -> tuple[Any, Any, Any, Any]:
     row = volume.shape[2]
     first, second = load(volume, at), load(volume, at + row)
@@ -137,9 +127,9 @@ def gather(
     c, plane = _polynomial(cubic), volume.shape[1] * volume.shape[2]
     for n in range(count):
         at, wy = starts[n], _tabled(table, _WY + n)
-        line = splat(table[_WZ + n]) * _mix(wy, _rows(volume, at))
+        line = splat(table[_WZ + n]) * mix(wy, _rows(volume, at))
         for k in range(1, 4):
-            line = line + splat(table[_WZ + k * BLOCK + n]) * _mix(
+            line = line + splat(table[_WZ + k * BLOCK + n]) * mix(
                 wy, _rows(volume, at + k * plane)
             )
         table[VALUE + n] += scale * total(_weights(c, table[_FX + n]) * line)
@@ -161,13 +151,13 @@ def gather_with_slopes(
         sy, sz = lanes(_slopes(c, table[_FY + n])), lanes(_slopes(c, table[_FZ + n]))
         a, b = _rows(volume, at), _rows(volume, at + plane)
         d, e = _rows(volume, at + 2 * plane), _rows(volume, at + 3 * plane)
-        lines = _mix(wy, a), _mix(wy, b), _mix(wy, d), _mix(wy, e)
-        along_y = _mix(wz, (_mix(sy, a), _mix(sy, b), _mix(sy, d), _mix(sy, e)))
-        line, wx = _mix(wz, lines), _weights(c, table[_FX + n])
+        lines = mix(wy, a), mix(wy, b), mix(wy, d), mix(wy, e)
+        along_y = mix(wz, (mix(sy, a), mix(sy, b), mix(sy, d), mix(sy, e)))
+        line, wx = mix(wz, lines), _weights(c, table[_FX + n])
         table[VALUE + n] += scale * total(wx * line)
         table[SLOPE_X + n] += scale * total(_slopes(c, table[_FX + n]) * line)
         table[SLOPE_Y + n] += scale * total(wx * along_y)
-        table[SLOPE_Z + n] += scale * total(wx * _mix(sz, lines))
+        table[SLOPE_Z + n] += scale * total(wx * mix(sz, lines))
 
 
 @part

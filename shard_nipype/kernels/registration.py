@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import kernel
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import (
     BLOCK,
     SLOPE_X,
@@ -14,7 +14,6 @@ from shard_nipype.kernels.cubic import (
     Y,
     Z,
     gather_with_slopes,
-    part,
     prepare,
 )
 from shard_nipype.kernels.slices import collect

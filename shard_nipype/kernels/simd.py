@@ -1,8 +1,7 @@
-"""Four float32 lanes as one value inside Numba kernels.
+"""Several float32 lanes as one value inside Numba kernels.
 
-A row of a cubic stencil is four neighbouring voxels, so it loads as one vector. These are
-generic LLVM vectors, which become SSE or AVX on x86 and NEON on ARM. `+`, `-` and `*` work on
-them. Nothing here checks bounds.
+These are generic LLVM vectors, which become SSE or AVX on x86 and NEON on ARM. `+`, `-` and `*`
+work on vectors of equal length. Nothing here checks bounds.
 """
 
 import operator
@@ -11,9 +10,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-_VECTOR = ir.VectorType(ir.FloatType(), 4)
+WIDE = 16  # lanes: one register of AVX-512, and several of any other
+
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
 
@@ -21,68 +22,120 @@ _FLAGS = ("contract",)
 intrinsic: Callable[..., Any] = extending.intrinsic
 
 
-class _Float4(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float4")
+class _Floats(types.Type):
+    def __init__(self, count: int) -> None:
+        super().__init__(name=f"float{count}")
+        self.count = count
 
 
-float4 = _Float4()
+@register_model(_Floats)
+class _FloatsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Floats) -> None:
+        super().__init__(manager, numba_type, ir.VectorType(ir.FloatType(), numba_type.count))
 
 
-@register_model(_Float4)
-class _Float4Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+def _address(context: Any, builder: Any, kinds: tuple[Any, Any], array: Any, index: Any) -> Any:
+    data = context.make_array(kinds[0])(context, builder, array).data
+    vector = context.get_value_type(kinds[1])
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+def _pick(builder: Any, vector: Any, which: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(which))(which))
 
 
-def _repeat(builder: Any, vector: Any, which: int) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, 4)([which] * 4))
+def _makers(floats: _Floats) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """A C-ordered float32 array's values from a flat index on."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_address(context, builder, (array, floats), *arguments), align=4)
+
+        return floats(array, types.intp), generate
+
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        """A number in all lanes."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            zeros = context.get_value_type(floats)(None)
+            first = builder.insert_element(zeros, arguments[0], _INDEX(0))
+            return _pick(builder, first, [0] * floats.count)
+
+        return floats(types.float32), generate
+
+    return load, splat
+
+
+load, splat = _makers(_Floats(4))
+load_wide, splat_wide = _makers(_Floats(WIDE))
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """`array.flat[index : index + 4]` of a C-ordered float32 array."""
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4)
+        address = _address(context, builder, (array, vector), *arguments[:2])
+        builder.store(arguments[2], address, align=4)
 
-    return float4(array, types.intp), generate
+    return types.void(array, types.intp, vector), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array.flat[index : index + 4] = value`."""
+def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
+    """Lane by lane; NaN gives `low`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
+        value, least, most = arguments
+        value = builder.select(builder.fcmp_ordered(">", value, least), value, least)
+        return builder.select(builder.fcmp_ordered("<", value, most), value, most)
 
-    return types.void(array, types.intp, float4), generate
+    return vector(vector, vector, vector), generate
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """A number in all four lanes."""
+def floor(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        name = f"llvm.floor.v{vector.count}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def where_equal(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    """As `np.where(left == right, chosen, otherwise)`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _repeat(builder, builder.insert_element(_VECTOR(None), arguments[0], _INDEX(0)), 0)
+        return builder.select(builder.fcmp_ordered("==", *arguments[:2]), *arguments[2:])
 
-    return float4(types.float32), generate
+    return left(left, left, left, left), generate
+
+
+@intrinsic
+def ends(_: Any, vector: Any) -> Any:
+    """The first lane and the last."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = [builder.extract_element(arguments[0], _INDEX(n)) for n in (0, vector.count - 1)]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(types.float32, 2)(vector), generate
 
 
 @intrinsic
 def lanes(_: Any, vector: Any) -> Any:
-    """Four vectors, each filled with one lane of `vector`."""
+    """A vector for each lane of `vector`, filled with that lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        repeated = [_repeat(builder, arguments[0], which) for which in range(4)]
+        picks = ([which] * vector.count for which in range(vector.count))
+        repeated = [_pick(builder, arguments[0], pick) for pick in picks]
         return context.make_tuple(builder, signature.return_type, repeated)
 
-    return types.UniTuple(float4, 4)(float4), generate
+    return types.UniTuple(vector, vector.count)(vector), generate
 
 
 @intrinsic
@@ -90,12 +143,13 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        swapped = builder.shuffle_vector(value, value, ir.VectorType(_INDEX, 4)([2, 3, 0, 1]))
-        pairs = builder.fadd(value, swapped)
-        return builder.fadd(*(builder.extract_element(pairs, _INDEX(which)) for which in (0, 1)))
+        value, half = arguments[0], vector.count
+        while half := half // 2:
+            halves = (_pick(builder, value, [*range(at, at + half)]) for at in (0, half))
+            value = builder.fadd(*halves)
+        return builder.extract_element(value, _INDEX(0))
 
-    return types.float32(float4), generate
+    return types.float32(vector), generate
 
 
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:
@@ -104,11 +158,13 @@ def _define(python_operator: Callable[..., Any], instruction: str) -> None:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=_FLAGS)
 
-        return float4(float4, float4), generate
+        return left(left, right), generate
 
     def implementation(left, right):  # type: ignore[no-untyped-def]
         # Numba wants this signature and the lambda's to be equal, annotations included.
-        return (lambda left, right: apply(left, right)) if left == right == float4 else None
+        if isinstance(left, _Floats) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
 
     overload(python_operator)(implementation)
 

@@ -8,7 +8,7 @@ zero or its centre lies outside the volume.
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import kernel
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import (
     BLOCK,
     COLUMN,
@@ -17,7 +17,6 @@ from shard_nipype.kernels.cubic import (
     TABLE_ROWS,
     VALUE,
     gather,
-    part,
     prepare,
     scatter,
 )
@@ -26,7 +25,7 @@ _FIXED = 20  # fractional bits of a position, in fixed point
 
 
 @part
-def _columns_inside(
+def columns_inside(
     plane: np.ndarray, row: int, columns: int, shape: tuple[int, ...], pad: float
 ) -> tuple[int, int]:
     """The range of a row's columns that fall within a volume, less `pad` on every side."""
@@ -62,7 +61,7 @@ def collect(
     for row in range(resume // columns, rows):
         first, stop = 0, columns
         if not extend:
-            first, stop = _columns_inside(plane, row, columns, shape, float(PAD))
+            first, stop = columns_inside(plane, row, columns, shape, float(PAD))
         for column in range(max(first, resume - row * columns, 0), stop):
             if weights[np.uintp(row), np.uintp(column)]:
                 if count == BLOCK:
@@ -162,7 +161,7 @@ def mask_weights(mask: np.ndarray, planes: np.ndarray, weights: np.ndarray) -> n
         p = planes[k]
         dx, dy, dz = int(p[0, 0] * one), int(p[1, 0] * one), int(p[2, 0] * one)
         for row in range(weights.shape[1]):
-            first, stop = _columns_inside(p, row, weights.shape[2], mask.shape, 0.0)
+            first, stop = columns_inside(p, row, weights.shape[2], mask.shape, 0.0)
             x = int((p[0, 1] * row + p[0, 3] + 0.5) * one)
             y = int((p[1, 1] * row + p[1, 3] + 0.5) * one)
             z = int((p[2, 1] * row + p[2, 3] + 0.5) * one)

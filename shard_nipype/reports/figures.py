@@ -5,7 +5,7 @@ that a page can be rebuilt from the output folder alone.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,7 +45,7 @@ def write_figures(
     scan: Scan,
     derivatives: Path,
     raw: Sequence[np.ndarray],
-    corrected: np.ndarray,
+    corrected: Callable[[View], np.ndarray],
     *,
     denoised: Sequence[np.ndarray] = (),
     noise: Sequence[np.ndarray] = (),
@@ -53,10 +53,12 @@ def write_figures(
 ) -> None:
     """Draw a scan's pictures into `folder`. Arrays are in stack order, and lists have one per run.
 
-    `encodings` holds `labels`, and the mean b=0 image of each `before` and `after` correction.
+    `corrected` gives the corrected series in a view, as (volume, pixel). `encodings` holds
+    `labels`, and the mean b=0 image of each `before` and `after` correction.
     """
     artist = _Artist(scan, derivatives)
-    figures = [*artist.corrections(raw, corrected), *artist.mask_outline(), *artist.field()]
+    figures = list(artist.corrections(raw, corrected(artist.view)))
+    figures += [*artist.mask_outline(), *artist.field()]
     if encodings is not None:
         figures += artist.encodings(**encodings)
     if denoised and noise:
@@ -109,12 +111,11 @@ class _Artist:
     def _pair(self, before: np.ndarray, after: np.ndarray, white: float) -> dict[str, Image.Image]:
         return _before_after(self.view, grey(before, white), grey(after, white))
 
-    def corrections(self, raw: Sequence[np.ndarray], corrected: np.ndarray) -> Iterator[Figure]:
+    def corrections(self, raw: Sequence[np.ndarray], after: np.ndarray) -> Iterator[Figure]:
         runs = zip(self.scan.runs, raw, self.sidecar["RunGains"], strict=True)
         before = np.concatenate(
             [gain * self.view.sample(series, run.stack_affine) for run, series, gain in runs]
         )
-        after = self.view.sample(corrected, self.affine)
         shots = read_shots(self._path("_desc-shots_timeseries.tsv"))
         for index, shell in enumerate(self.scan.shells):
             volumes = np.flatnonzero(np.array(self.scan.shell_of_volume) == index)
@@ -141,9 +142,8 @@ class _Artist:
         chosen = tensor_volumes(bvalues, self.scan.directions)
         if chosen is None:
             return
-        written = np.loadtxt(self._path("_desc-preproc_dwi.b"), ndmin=2)[:, :3]
-        pictures = []
-        for series, directions in ((before, self.scan.directions), (after, written)):
+        directions, pictures = self.scan.directions, []
+        for series in (before, after):
             signal = np.nan_to_num(series[chosen][:, self.brain])
             colours = np.zeros((len(self.brain), 3))
             colours[self.brain] = colour_anisotropy(signal, bvalues[chosen], directions[chosen])

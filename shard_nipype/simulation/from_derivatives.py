@@ -138,11 +138,8 @@ def _acquire(
     images = np.concatenate(
         [shell[: coefficient_count(n)] for shell, n in zip(stacked, mssh.orders, strict=True)]
     )
-    spectra = Coefficients(np.ascontiguousarray(images), mssh.orders).spectra(
-        model.spectrum, mssh.orders
-    )
     series = np.empty((len(run.bvalues), *run.shape[::-1]), np.float32)
-    for group, slices in model.visit(spectra, model.predict):
+    for group, slices in model.visit(np.ascontiguousarray(images), model.predict):
         series[group.volume, group.slices] = slices
     return series
 
