@@ -32,7 +32,7 @@ class LoadRun(Step):
     output_spec = LoadRunOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Any]:
-        magnitude, phase, valid = load_run(self.inputs.run, folder)
+        magnitude, phase, valid = load_run(self.inputs.run, folder, self.inputs.num_threads)
         return {"out_file": magnitude, "phase_file": phase, "valid_file": str(valid or "")}
 
 

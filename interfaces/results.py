@@ -39,7 +39,7 @@ class Assess(StateStep):
         acquisition, estimate, coefficients = map(
             self.load, ("acquisition", "estimate", "coefficients")
         )
-        encodings = compare_encodings(self.open_series(), estimate)
+        encodings = compare_encodings(self.open_series(), estimate, self.inputs.num_threads)
         warnings = (
             *estimate.warnings,
             *check_gradients(acquisition, coefficients, estimate.mask),
@@ -82,7 +82,9 @@ class WriteDerivatives(StateStep):
         )
         result = Result(acquisition, estimate, coefficients, *self.load("assessment"))
         derivatives = folder / "derivatives"
-        write_derivatives(result, self.inputs.settings, derivatives, threads=self.inputs.num_threads)
+        write_derivatives(
+            result, self.inputs.settings, derivatives, threads=self.inputs.num_threads
+        )
         return {"derivatives": derivatives}
 
 

@@ -1,12 +1,13 @@
 """Threads for kernels and BLAS calls, which both release the GIL.
 
 A plain thread pool, unlike Numba's own threading layers, is safe to fork after and to nest in
-a user's program.
+a user's program. It is kept between calls, since a scan makes thousands.
 """
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
@@ -24,6 +25,15 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1024, "shard")  # It starts a thread only when none is idle.
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to the calling thread, so that `threads` is all the cores that a step uses."""
@@ -35,11 +45,29 @@ def thread_map(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> list[Result]:
     """`[function(item) for item in items]`, on up to `threads` threads."""
+    waiting = deque(enumerate(items))
+    count, results = len(waiting), dict[int, Result]()
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # after a failure, the other threads stop too
+
     with serial_blas():
-        if threads <= 1:
-            return [function(item) for item in items]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, items))
+        helpers = [_pool().submit(work) for _ in range(min(threads, count) - 1)]
+        try:
+            work()
+        finally:
+            wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[index] for index in range(count)]
 
 
 def thread_stream(

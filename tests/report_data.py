@@ -115,7 +115,12 @@ class MadeUp:
         folder = out_dir / f"sub-{self.scan.subject}" / "figures"
         affine = self.scan.runs[0].stack_affine
         write_figures(
-            folder, self.scan, self.folder, self.raw, lambda view: view.sample(self.corrected, affine), **extras
+            folder,
+            self.scan,
+            self.folder,
+            self.raw,
+            lambda view: view.sample(self.corrected, affine),
+            **extras,
         )
         return folder
 

@@ -36,7 +36,7 @@ def test_kernel_against_numpy():
     beside = np.where(s > 0, np.roll(shifted, 1, 1), np.roll(shifted, -1, 1))
     values = shifted + np.abs(s) * (beside - shifted)
     expected = np.take_along_axis(values, np.minimum(left, right).argmin(axis=0)[None], 0)[0]
-    np.testing.assert_allclose(unring_lines(lines, terms, shifts[1:]), expected, atol=1e-5)
+    np.testing.assert_allclose(unring_lines(lines, terms, shifts[1:3]), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("plane", [(48, 64), (45, 51)])

@@ -1,16 +1,29 @@
 """Makes a run independent of the home folder, the current folder and the network."""
 
 import contextlib
+import ctypes
 import os
+import platform
 from pathlib import Path
 
 from shard_nipype.cluster.logs import drop_foreign_handlers
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4  # from glibc's malloc.h
 
 
 def limit_library_threads() -> None:
     """Call before NumPy is imported. Steps bring their own threads, so BLAS needs no pool."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+
+
+def keep_freed_memory() -> None:
+    """Steps free large arrays and make the like again. New pages cost more than filling them."""
+    if platform.libc_ver()[0] == "glibc":
+        options = ctypes.CDLL(None).mallopt
+        options(_M_MMAP_MAX, 0)
+        options(_M_TRIM_THRESHOLD, 2**31 - 1)
+        options(_M_TOP_PAD, 2**26)
 
 
 def shared_cache(out_dir: Path) -> Path:

@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack
 
 from shard_nipype.cluster import engine, logs
+from shard_nipype.cluster.environment import keep_freed_memory
 from shard_nipype.cluster.job import Job, lock_path, record
 from shard_nipype.cluster.locks import locked
 from shard_nipype.cluster.logs import details, logger, progress
@@ -25,6 +26,7 @@ _NO_ROOM = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT))
 def run_job(job: Job) -> Status:
     """Meant for a process of its own. Any error becomes a failed status."""
     logs.dedicate_to(job.name)
+    keep_freed_memory()
     with ExitStack() as stack:
         try:
             for lock in (lock_path(job.out_dir, job.name), job.work_dir / f".{job.name}.lock"):

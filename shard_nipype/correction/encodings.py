@@ -10,6 +10,7 @@ from shard_nipype.correction.metrics import volume_poses
 from shard_nipype.correction.resampling import embed, resample, whole_grid
 from shard_nipype.correction.series import Series
 from shard_nipype.correction.unwarp import Unwarper, encodings_differ
+from shard_nipype.parallel import thread_map
 
 _VOLUMES = 3  # per encoding
 
@@ -24,7 +25,7 @@ class EncodingImages:
     remaining: float  # of the squared difference in the brain
 
 
-def compare_encodings(raw: Series, estimate: Estimate) -> EncodingImages | None:
+def compare_encodings(raw: Series, estimate: Estimate, threads: int = 1) -> EncodingImages | None:
     """None without a field, or without b=0 volumes of two encodings."""
     acquisition, scan = raw.acquisition, raw.acquisition.scan
     unweighted = np.flatnonzero(np.array(scan.shell_of_volume) == 0)
@@ -43,16 +44,22 @@ def compare_encodings(raw: Series, estimate: Estimate) -> EncodingImages | None:
     encodings = [encoding for run in scan.runs for encoding in run.encodings]
     labels, pairs = [], []
     inside = embed(estimate.mask, acquisition.grid, scan.runs[0])
-    for label in np.unique(classes):
-        own = unweighted[classes == label]
-        images = []
-        for volume in own[np.argsort(-trust[own].round(1), kind="stable")[:_VOLUMES]]:
-            window = acquisition.stack_of(volume).window
-            versions = raw.read(volume, np.arange(window.shape[0])), unwarper.unwarp(raw, volume)[0]
-            affine = poses[volume] @ window.affine
-            images.append([resample(Image(values, affine), whole) for values in versions])
-            inside &= resample(Image(np.ones(window.shape), affine), whole) > 0.99
-        pairs.append(np.mean(images, axis=0))
+
+    def aligned(volume: int) -> np.ndarray:
+        """The volume as it was, unwarped, and its field of view."""
+        window = acquisition.stack_of(volume).window
+        versions = raw.read(volume, np.arange(window.shape[0])), unwarper.unwarp(raw, volume)[0]
+        affine = poses[volume] @ window.affine
+        images = (Image(values, affine) for values in (*versions, np.ones(window.shape)))
+        return np.array([resample(image, whole) for image in images])
+
+    owns = [unweighted[classes == label] for label in np.unique(classes)]
+    best = [own[np.argsort(-trust[own].round(1), kind="stable")[:_VOLUMES]] for own in owns]
+    found = iter(thread_map(aligned, np.concatenate(best), threads))
+    for own in best:
+        images = np.array([next(found) for _ in own])
+        inside &= (images[:, 2] > 0.99).all(axis=0)
+        pairs.append(images[:, :2].mean(axis=0))
         encoding = encodings[own[0]]
         labels.append("ijk"[encoding.axis] + "-" * (encoding.sign < 0) if encoding else "unknown")
     before, after = np.swapaxes(pairs, 0, 1)

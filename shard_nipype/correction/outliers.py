@@ -161,7 +161,9 @@ def _weigh_and_sum(
     thread_map(finish, range(len(maps.volumes)), 1 if usual is None else threads)
 
 
-def _local_weights(maps: Residuals, index: int, usual: np.ndarray, owners: np.ndarray) -> np.ndarray:
+def _local_weights(
+    maps: Residuals, index: int, usual: np.ndarray, owners: np.ndarray
+) -> np.ndarray:
     """A volume's patch weights, but none in a shot that is dark in too many places."""
     patch, signal, cover = maps.patch[index], maps.signal[index], maps.cover[index]
     weights = patch_weights(patch, signal, usual)

@@ -86,7 +86,9 @@ def measure_residuals(
         maps[:, np.searchsorted(volumes, group.volume), group.slices] = found
 
     for run, shell in np.unique([acquisition.run_of_shot, acquisition.shell_of_shot], axis=1).T:
-        own = np.flatnonzero((acquisition.run_of_shot == run) & (acquisition.shell_of_shot == shell))
+        own = np.flatnonzero(
+            (acquisition.run_of_shot == run) & (acquisition.shell_of_shot == shell)
+        )
         model = ForwardModel(
             acquisition, coefficients.orders, estimate.poses, settings, shots=own, threads=threads
         )

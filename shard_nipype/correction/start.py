@@ -30,16 +30,6 @@ class Merged:
     warnings: tuple[str, ...] = ()
 
 
-def missing_samples(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What the scanner zeroed: (volume, slice) slices, and the (slice, row, column) background."""
-    empty, background = np.empty(series.shape[:2], bool), np.ones(series.shape[1:], bool)
-    for index, volume in enumerate(series):
-        zero = volume == 0
-        empty[index] = zero.all(axis=(1, 2))
-        background &= zero
-    return empty, background
-
-
 def merge_runs(scan: Scan, series: list[np.ndarray]) -> Merged:
     """Align each run's mean image with those before it, and match its gain."""
     grid, shells = whole_grid(scan.runs[0]), np.array(scan.shell_of_volume)

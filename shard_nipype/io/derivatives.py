@@ -43,7 +43,9 @@ class Result:
     warnings: tuple[str, ...]
 
 
-def write_derivatives(result: Result, settings: Settings, folder: Path, *, threads: int = 1) -> None:
+def write_derivatives(
+    result: Result, settings: Settings, folder: Path, *, threads: int = 1
+) -> None:
     """All of a scan's derivatives, into `folder`."""
     acquisition, estimate, scan = result.acquisition, result.estimate, result.acquisition.scan
     folder.mkdir(parents=True, exist_ok=True)
@@ -96,9 +98,14 @@ def _write_images(stem: str, result: Result, settings: Settings, threads: int) -
         np.fill_diagonal(places[:, shell, rows], 1 / gain)
     convention = {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"}
     write_sums(
-        "desc-shard_mssh", places.reshape(-1, basis.shape[1]), places.shape[1::-1], shells | convention
+        "desc-shard_mssh",
+        places.reshape(-1, basis.shape[1]),
+        places.shape[1::-1],
+        shells | convention,
     )
-    write("dwiref", embed(coefficients.shell_means()[0] / gain, grid, run), {"SkullStripped": False})
+    write(
+        "dwiref", embed(coefficients.shell_means()[0] / gain, grid, run), {"SkullStripped": False}
+    )
     write("desc-brain_mask", embed(estimate.mask, grid, run), {"Type": "Brain"})
     if estimate.b0 is not None:
         field = Image(estimate.b0.hz.values, estimate.b0.affine)

@@ -1,7 +1,7 @@
 """Image data, read and written a volume at a time so that no series is ever held twice."""
 
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import IO, TypeVar
@@ -24,7 +24,9 @@ _LAST_DEFLATE_BLOCK = b"\x03\x00"
 _PHASE_TURNS = (360.0, 4096.0, 2000 * np.pi, 8192.0, 65536.0)
 
 
-def read_series(run: Run, *, phase: bool = False, out: np.ndarray | None = None) -> np.ndarray:
+def read_series(
+    run: Run, *, phase: bool = False, out: np.ndarray | None = None, threads: int = 1
+) -> np.ndarray:
     """A run's used volumes as float32 in stack order; with `phase`, its phase in radians."""
     path = run.phase if phase else run.image
     if path is None:
@@ -37,7 +39,7 @@ def read_series(run: Run, *, phase: bool = False, out: np.ndarray | None = None)
         out = np.empty(shape, np.float32)
     elif out.shape != shape:
         raise ValueError(f"out has the shape {out.shape}, but the run has {shape}")
-    _read_into(header, run.volumes, [run.to_file_order(volume) for volume in out])
+    _read_into(header, run.volumes, [run.to_file_order(volume) for volume in out], threads)
     return phase_to_radians(out) if phase else out
 
 
@@ -63,28 +65,37 @@ def is_blank(header: Header) -> bool:
     return True
 
 
-def _read_into(header: Header, volumes: Sequence[int], targets: list[np.ndarray]) -> None:
+def _read_into(
+    header: Header, volumes: Sequence[int], targets: list[np.ndarray], threads: int = 1
+) -> None:
+    """One thread unpacks the file, which cannot be shared, while the others convert."""
     target_of = dict(zip(volumes, targets, strict=True))
-    block = bytearray(header.volume_bytes)
-    stored = np.frombuffer(block, header.dtype).reshape(header.grid, order="F")
-    with opened(header.path) as content, np.errstate(over="ignore", invalid="ignore"):
+
+    def convert(item: tuple[int, bytes]) -> None:
+        if (target := target_of.get(item[0])) is not None:
+            stored = np.frombuffer(item[1], header.dtype).reshape(header.grid, order="F")
+            with np.errstate(over="ignore", invalid="ignore"):
+                unscaled = (header.slope, header.intercept) == (1, 0)
+                target[...] = stored if unscaled else stored * header.slope + header.intercept
+
+    for _ in thread_stream(convert, enumerate(_stored_volumes(header)), threads):
+        pass
+
+
+def _stored_volumes(header: Header) -> Iterator[bytes]:
+    with opened(header.path) as content:
         content.seek(header.offset)
         for volume in range(header.volumes):
-            if content.readinto(block) != len(block):
+            if len(block := content.read(header.volume_bytes)) != header.volume_bytes:
                 raise EOFError(f"it ends within volume {volume}")
-            if (target := target_of.get(volume)) is None:
-                continue
-            if (header.slope, header.intercept) == (1, 0):
-                target[...] = stored
-            else:
-                target[...] = stored * header.slope + header.intercept
+            yield block
         while content.read(2**20):  # gzip's checksum is verified only at the end
             pass
 
 
 def phase_to_radians(phase: np.ndarray) -> np.ndarray:
     """Converts a float array in place, telling its units from its range."""
-    finite = (part[np.isfinite(part)] for part in phase)
+    finite = (part if np.isfinite(part).all() else part[np.isfinite(part)] for part in phase)
     extremes = [(values.min(), values.max()) for values in finite if values.size]
     low, high = (float(np.min(extremes)), float(np.max(extremes))) if extremes else (0.0, 0.0)
     if max(-low, high) < 100:  # wrapped or not, radians stay far below any scanner's range

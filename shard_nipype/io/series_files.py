@@ -1,6 +1,7 @@
 """A scan's data in the work folder."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,14 @@ import numpy as np
 from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.series import FULL_WEIGHT, Series, halved, to_pixel_weights
-from shard_nipype.correction.start import missing_samples
 from shard_nipype.correction.unwarp import Unwarper
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import read_image, read_series
 from shard_nipype.io.workfiles import create_array, map_array
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import thread_map, thread_stream
 from shard_nipype.scan import Run
 
-_INT16 = 32767
+_INT16 = 32766  # with room for rounding
 
 
 @dataclass(frozen=True)
@@ -46,25 +46,31 @@ class SeriesFiles:
         return Series(acquisition, list(map(map_array, self.values)), scales, layers)
 
 
-def load_run(run: Run, folder: Path) -> tuple[Path, Path | None, Path | None]:
+def load_run(run: Run, folder: Path, threads: int = 1) -> tuple[Path, Path | None, Path | None]:
     """Files of the finite magnitude, of any phase, and of which samples exist, if not all do."""
     shape = (len(run.volumes), *run.stack_shape)
     magnitude, phase, valid = (folder / f"{name}.npy" for name in ("magnitude", "phase", "valid"))
-    values = read_series(run, out=create_array(magnitude, shape, np.float32))
-    angles = (
-        read_series(run, phase=True, out=create_array(phase, shape, np.float32))
-        if run.phase
-        else None
-    )
-    broken = {}
-    for index, volume in enumerate(values):
-        bad = ~np.isfinite(volume if angles is None else volume + angles[index])
-        if bad.any():
-            broken[index] = np.packbits(bad)
-            volume[bad] = 0
-            if angles is not None:
-                angles[index][bad] = 0
-    empty, background = missing_samples(values)
+
+    def read(path: Path) -> np.ndarray:
+        out = create_array(path, shape, np.float32)
+        return read_series(run, phase=path == phase, out=out, threads=threads // len(paths))
+
+    paths = [magnitude, phase] if run.phase else [magnitude]
+    parts = thread_map(read, paths, threads)
+    broken, empty = {}, np.empty(shape[:2], bool)
+
+    def inspect(index: int) -> np.ndarray:
+        """Zero what is not finite, note the slices of zeros, and say which pixels are zero."""
+        finite = np.logical_and.reduce([np.isfinite(part[index]) for part in parts])
+        if not finite.all():
+            broken[index] = np.packbits(~finite)
+            for part in parts:
+                part[index][~finite] = 0
+        zero = parts[0][index] == 0
+        empty[index] = zero.all(axis=(1, 2))
+        return zero
+
+    background = reduce(np.logical_and, thread_stream(inspect, range(shape[0]), threads))
     if empty.all():
         raise InputError(run.image, "holds no finite value other than zero", "Convert it again.")
     complete = not (broken or empty.any() or background.any())
@@ -127,7 +133,8 @@ def write_unwarped(
         index = volume - acquisition.stacks[run].volumes.start
         image, pixels = unwarper.unwarp(series, volume)
         scale = float(max(image.max(), -image.min())) / _INT16 or 1.0
-        values[run][index], scales[run][index] = np.rint(image / np.float32(scale)), scale
+        image *= np.float32(1 / scale)
+        values[run][index], scales[run][index] = np.rint(image, out=image).astype(np.int16), scale
         weights[run][index] = pixels[:, ::step, ::step]
 
     thread_map(write, range(len(acquisition.directions)), threads)

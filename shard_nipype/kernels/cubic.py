@@ -129,9 +129,7 @@ def gather(
         at, wy = starts[n], _tabled(table, _WY + n)
         line = splat(table[_WZ + n]) * mix(wy, _rows(volume, at))
         for k in range(1, 4):
-            line = line + splat(table[_WZ + k * BLOCK + n]) * mix(
-                wy, _rows(volume, at + k * plane)
-            )
+            line = line + splat(table[_WZ + k * BLOCK + n]) * mix(wy, _rows(volume, at + k * plane))
         table[VALUE + n] += scale * total(_weights(c, table[_FX + n]) * line)
 
 

@@ -13,13 +13,13 @@ from shard_nipype.kernels.compiler import inlined
 from shard_nipype.kernels.cubic import mix
 from shard_nipype.kernels.simd import (
     WIDE,
-    clip,
     ends,
     floor,
     load_wide,
     splat_wide,
     store,
     where_equal,
+    where_less,
 )
 
 _LANES = np.arange(WIDE, dtype=np.float32)
@@ -36,7 +36,8 @@ def _stencil(cubic: np.ndarray, line: tuple, n: int) -> tuple[Any, Any, Any]:
     """For the vector of pixels from n: their cells, the range of those, and their weights."""
     start, slope, low, high = line
     positions = splat_wide(start) + splat_wide(slope) * (splat_wide(n) + load_wide(_LANES, 0))
-    positions = clip(positions, splat_wide(low), splat_wide(high))
+    positions = where_less(splat_wide(low), positions, positions, splat_wide(low))
+    positions = where_less(positions, splat_wide(high), positions, splat_wide(high))
     cells = floor(positions)
     f, (first, last) = positions - cells, ends(cells)
     weights = _weight(cubic, 0, f), _weight(cubic, 1, f), _weight(cubic, 2, f), _weight(cubic, 3, f)

@@ -83,36 +83,39 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), generate
 
 
-@intrinsic
-def clip(_: Any, vector: Any, low: Any, high: Any) -> Any:
-    """Lane by lane; NaN gives `low`."""
-
+def _calling(function: str) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, least, most = arguments
-        value = builder.select(builder.fcmp_ordered(">", value, least), value, least)
-        return builder.select(builder.fcmp_ordered("<", value, most), value, most)
+        vector = arguments[0].type
+        name, kind = f"llvm.{function}.v{vector.count}f32", ir.FunctionType(vector, [vector])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    return vector(vector, vector, vector), generate
+    return generate
 
 
 @intrinsic
 def floor(_: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
-        name = f"llvm.floor.v{vector.count}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-    return vector(vector), generate
+    return vector(vector), _calling("floor")
 
 
 @intrinsic
-def where_equal(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
-    """As `np.where(left == right, chosen, otherwise)`."""
+def absolute(_: Any, vector: Any) -> Any:
+    return vector(vector), _calling("fabs")
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("==", *arguments[:2]), *arguments[2:])
 
-    return left(left, left, left, left), generate
+def _chooser(comparison: str) -> Any:
+    @intrinsic
+    def choose(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+        """As `np.where`, on a comparison of `left` with `right`."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *arguments[:2]), *arguments[2:])
+
+        return left(left, left, left, left), generate
+
+    return choose
+
+
+where_equal, where_less = _chooser("=="), _chooser("<")
 
 
 @intrinsic

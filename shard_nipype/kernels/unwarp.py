@@ -22,15 +22,17 @@ def sinc_table() -> np.ndarray:
 
 @part
 def _resample(
-    out: np.ndarray, padded: np.ndarray, positions: np.ndarray, table: np.ndarray
+    out: np.ndarray, padded: np.ndarray, positions: np.ndarray, table: np.ndarray, at: np.ndarray
 ) -> None:
-    """A line, padded by `TAPS // 2` at both ends, at `positions`."""
+    """A line, padded by `TAPS // 2` at both ends, at `positions`. `at` (2, n) is room to work."""
     last = np.float32(len(padded) - TAPS - 1)
-    for i in range(len(positions)):
+    for i in range(len(positions)):  # apart from the next loop, so that it is vectorised
         position = min(max(positions[i], np.float32(0)), last)
-        whole = int(position)
-        row = TAPS * int((position - np.float32(whole)) * np.float32(_PHASES) + np.float32(0.5))
-        low, high = load(padded, whole + 1), load(padded, whole + 5)
+        at[0, i] = whole = np.int32(position)
+        at[1, i] = np.int32((position - np.float32(whole)) * np.float32(_PHASES) + np.float32(0.5))
+    for i in range(len(positions)):
+        first, row = at[0, i] + 1, at[1, i] * TAPS
+        low, high = load(padded, first), load(padded, first + 4)
         out[i] = total(load(table, row) * low + load(table, row + 4) * high)
 
 
@@ -45,7 +47,7 @@ def unwarp_lines(
     """
     length, count = source.shape[1], shifts.shape[1]
     values, weights = np.empty(shifts.shape, np.float32), np.empty(shifts.shape, np.uint8)
-    padded = np.empty(length + TAPS, np.float32)
+    padded, at = np.empty(length + TAPS, np.float32), np.empty((2, count), np.int32)
     positions, jacobian = np.empty(count, np.float32), np.empty(count, np.float32)
     middle, half, one = np.float32((length - 1) / 2), np.float32(0.5), np.float32(1)
     for n in range(len(shifts)):
@@ -58,7 +60,7 @@ def unwarp_lines(
         for i in range(count - 2):
             jacobian[i + 1] = half * (positions[i + 2] - positions[i])
         jacobian[0], jacobian[-1] = positions[1] - positions[0], positions[-1] - positions[-2]
-        _resample(values[n], padded, positions, table)
+        _resample(values[n], padded, positions, table, at)
         for i in range(count):
             stretch = max(jacobian[i], np.float32(_LEAST_JACOBIAN))
             share = min(stretch, one) if squashed else one

@@ -116,7 +116,7 @@ def _denoise_beam(source: np.ndarray, patch: Shape) -> _Sums:
     """All the patches along the columns of (volume, slice, row, column)."""
     volumes, *_, columns = source.shape
     # As (column, row, slice, volume), each patch is one contiguous matrix.
-    beam = np.ascontiguousarray(source.T, np.float32)
+    beam = _reversed_axes(source)
     signal, maps = np.zeros_like(beam), np.zeros((3, *beam.shape[:3]), np.float32)
     taper = np.einsum("i,j,k->kji", *(np.hanning(n + 4)[2:-2] for n in patch)).astype(np.float32)
     spans = [slice(start, start + patch[2]) for start in _starts(columns, patch[2])]
@@ -133,7 +133,15 @@ def _denoise_beam(source: np.ndarray, patch: Shape) -> _Sums:
         for index, span in enumerate(spans[batch]):
             signal[span] += weighted[index]
             maps[:, span] += weights[index]
-    return _Sums(np.ascontiguousarray(signal.T), maps.transpose(0, 3, 2, 1))
+    return _Sums(_reversed_axes(signal), maps.transpose(0, 3, 2, 1))
+
+
+def _reversed_axes(block: np.ndarray) -> np.ndarray:
+    """A C-ordered copy of `block.T`, made in pieces that fit the cache."""
+    out = np.empty(block.shape[::-1], np.float32)
+    for j, k in np.ndindex(block.shape[1:3]):
+        out[:, k, j] = block[:, j, k].copy().T
+    return out
 
 
 def _finish(slab: _Sums, source: np.ndarray, out: np.ndarray, volumes: slice) -> None:

@@ -8,8 +8,7 @@ from scipy import fft
 from shard_nipype.kernels.unring import LINES, TERMS, unring_lines
 from shard_nipype.parallel import chunks, thread_map
 
-_STEPS = np.arange(1, 21) / 40
-_SHIFTS = np.concatenate([_STEPS, -_STEPS]).astype(np.float32)
+_SHIFTS = np.arange(1, 21, dtype=np.float32) / 40
 SHORTEST = 9  # pixels: a sample and the four on each side that decide its shift
 _SLICES_AT_ONCE = 16
 

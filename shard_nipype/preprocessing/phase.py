@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft
 
+from shard_nipype.correction.mixture import SIGMA_PER_MAD
+from shard_nipype.kernels.phase import turned
 from shard_nipype.preprocessing.neighbours import neighbours
 
 _WIDE = 3.0  # σ of the smoothing, in pixels
@@ -51,16 +53,11 @@ def _remove_ramps(slices: np.ndarray) -> None:
     slices *= across[:, None, :]
 
 
-def _turned(parts: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Real and imaginary `parts`, with the phase of `reference` taken out where it has one."""
-    length = np.sqrt(reference[0] ** 2 + reference[1] ** 2)
-    undefined = length == 0
-    length += undefined
-    cosine, sine = reference[0] / length + undefined, reference[1] / length
-    return parts[0] * cosine + parts[1] * sine, parts[1] * cosine - parts[0] * sine
+def _turned(parts: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    return turned(parts.reshape(2, -1), reference.reshape(2, -1)).reshape(parts.shape)
 
 
 def _spread(values: np.ndarray, present: np.ndarray) -> float:
     """A robust standard deviation over all the slices, which share their noise level."""
     sample = values.ravel()[::7][present.ravel()[::7]]
-    return 1.4826 * float(np.median(np.abs(sample))) if sample.size else 0.0
+    return SIGMA_PER_MAD * float(np.median(np.abs(sample))) if sample.size else 0.0
