@@ -12,10 +12,16 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.correction.align import align_volumes
-from shard_nipype.correction.smooth_image import rigid_step, voxel_sizes
 from shard_nipype.io.images import read_image
-from shard_nipype.preprocessing.field_estimate import View, estimate_field
+from shard_nipype.preprocessing.field_estimate import estimate_field
+from shard_nipype.preprocessing.field_views import View
 from shard_nipype.preprocessing.mask import brain_mask
+from shard_nipype.preprocessing.smooth_image import (
+    SmoothImage,
+    rigid_step,
+    transformed,
+    voxel_sizes,
+)
 
 READOUT = 0.05  # s; it scales the field, and leaves the unwarped images as they are
 
@@ -46,6 +52,20 @@ def mask_and_alignment(path: Path) -> None:
     )
 
 
+def difference(views: list[View], poses: np.ndarray, hz: np.ndarray, mask: np.ndarray) -> float:
+    """The mean squared difference of two unwarped views in the first one's mask, at equal gain."""
+    affine = views[0].affine
+    points = transformed(affine, np.argwhere(mask).T[::-1].astype(float))
+    slopes = np.array(np.gradient(hz))[::-1, mask]
+    images = []
+    for view, to_view in zip(views, np.linalg.inv(poses), strict=True):
+        shift = to_view[:3, :3].T @ view.shift
+        landed = (points + np.outer(shift, hz[mask])).astype(np.float32)
+        stretch = np.maximum(1 + np.linalg.solve(affine[:3, :3], shift) @ slopes, 0)
+        images.append(SmoothImage(view.image, view.affine, 0).sample(landed, to_view)[0] * stretch)
+    return float(np.mean((images[0] - images[1] * images[0].sum() / images[1].sum()) ** 2))
+
+
 def field(forward: Path) -> None:
     first, shells, affine = shell_means(forward)
     second, _, other = shell_means(forward.with_name(forward.name.replace("-AP", "-PA")))
@@ -55,7 +75,10 @@ def field(forward: Path) -> None:
         View(second[0], other, READOUT * other[:3, 1]),
     ]
     found, seconds = timed(estimate_field, views, affine, mask)
-    print(f"{forward.name}: difference down {1 - found.after / found.before:.1%}; {seconds:.1f} s")
+    aligned = np.linalg.inv([np.eye(4), align_volumes(first[0], affine, second[0], other, mask)])
+    before = difference(views, aligned, 0 * found.hz, mask)
+    after = difference(views, found.poses, found.hz, mask)
+    print(f"{forward.name}: difference down {1 - after / before:.1%}; {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -19,9 +19,9 @@ from shard_nipype.interfaces.state import (
     StateInputSpec,
     StateStep,
 )
+from shard_nipype.io.field_import import load_field
 from shard_nipype.io.images import read_series
 from shard_nipype.io.series_files import write_unwarped
-from shard_nipype.preprocessing.field_import import load_field
 
 
 class ImportField(StateStep):

@@ -91,7 +91,6 @@ class MeasuredField:
     hz_per_unit: float = 1.0  # of a map
     echo_times: tuple[float, float] | None = None  # of phases
     reference: Path | None = None  # the grid of topup's coefficients
-    movpar: Path | None = None
     magnitude: Path | None = None
     volume: int | None = None
 
@@ -101,6 +100,7 @@ class EstimatedField:
     """A B0 field to be estimated from the scan's b=0 volumes and those of `_epi` field maps."""
 
     extra_runs: tuple[Run, ...] = ()  # holding their b=0 volumes only
+    nominal: bool = False  # the readout times are guessed, and so is the scale in Hz
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,13 @@ class Scan:
     field: MeasuredField | EstimatedField | None = None  # only with signs and readout times
     mask: Path | None = None
     priors: Priors = Priors()
+    in_dataset: bool = False  # its runs lie where BIDS has them
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
     def folder(self) -> Path:
-        """Where its derivatives go, within the output folder."""
-        session = [f"ses-{self.session}"] if self.session else []
-        return Path(f"sub-{self.subject}", *session, "dwi")
+        return derivatives_folder(self.subject, self.session)
 
     @property
     def samples(self) -> int:
@@ -156,5 +155,10 @@ class Scan:
         paths += [self.mask, self.priors.voxel_weights]
         if isinstance(self.field, MeasuredField):
             field = self.field
-            paths += [*field.images, field.reference, field.movpar, field.magnitude]
+            paths += [*field.images, field.reference, field.magnitude]
         return tuple(path for path in paths if path is not None)
+
+
+def derivatives_folder(subject: str, session: str | None) -> Path:
+    """Where a scan's derivatives go, within the output folder."""
+    return Path(f"sub-{subject}", *([f"ses-{session}"] if session else []), "dwi")

@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from shard_nipype.method import DEFAULT, DHCP, PAPER, Frozen, Method
+from shard_nipype.method import DEFAULT, DHCP, PAPER, Frozen, Method, Order
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {"method": DEFAULT},
@@ -136,9 +136,7 @@ class MetadataOverride(Frozen):
 
 
 _AS_IS = PlainSerializer(lambda value: value)
-Orders = Annotated[
-    tuple[Annotated[int, Field(ge=0, le=12, multiple_of=2)], ...], Field(min_length=1)
-]
+Orders = Annotated[tuple[Order, ...], Field(min_length=1)]
 NumbersOrFile = Annotated[tuple[float, ...] | Path, PlainValidator(_numbers_or_path), _AS_IS]
 SliceOrder = Annotated[tuple[int, int] | Path | str, PlainValidator(_slice_order), _AS_IS]
 Ignorable = Literal["fieldmaps", "phase", "slicetiming"]

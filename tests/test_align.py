@@ -5,10 +5,10 @@ from analytic_head import depth, grid, head, moved, noisy, pose_error, rigid
 from scipy import ndimage
 
 from shard_nipype.correction.align import align_volumes
-from shard_nipype.correction.smooth_image import SmoothImage, transformed
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.spline import sample_spline
 from shard_nipype.preprocessing.mask import brain_mask
+from shard_nipype.preprocessing.smooth_image import SmoothImage, transformed
 
 AFFINE, POINTS = grid()
 MASK = depth(POINTS) > 0

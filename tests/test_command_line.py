@@ -110,6 +110,12 @@ def test_plain_files_give_the_same_result_as_a_dataset(study, tmp_path):
     plain, dataset = series(tmp_path / "plain", "baby"), series(tmp_path / "dataset", "01")
     np.testing.assert_array_equal(plain, dataset)
 
+    # Another series whose name comes to the same must not replace the result.
+    other = shutil.copy(files[0], tmp_path / "ba-by.nii.gz")
+    before = snapshot(tmp_path / "plain")
+    assert tools.main(["correct", str(other), *files[1:], str(tmp_path / "plain"), *options]) == 2
+    assert snapshot(tmp_path / "plain") == before
+
 
 def test_kept_work_is_not_reused_for_a_changed_image(study, tmp_path):
     bids, out = copy_subject(study / "bids", tmp_path / "bids", ["01"]), tmp_path / "out"

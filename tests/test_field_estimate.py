@@ -6,16 +6,15 @@ import pytest
 from analytic_head import depth, distorted, field, grid, head, noisy, pose_error, rigid
 from scipy import fft, ndimage
 
-from shard_nipype.correction.smooth_image import rigid_step
 from shard_nipype.preprocessing.field_basis import Domain, Lattice
 from shard_nipype.preprocessing.field_estimate import (
-    View,
-    cleanest_views,
     estimate_field,
     refine_field,
 )
 from shard_nipype.preprocessing.field_scale import Fit, Scale
+from shard_nipype.preprocessing.field_views import View, cleanest_views
 from shard_nipype.preprocessing.mask import brain_mask
+from shard_nipype.preprocessing.smooth_image import rigid_step
 
 AFFINE, POINTS = grid(degrees=(8, -5, 10))
 MASK, HZ = depth(POINTS) > 0, field(POINTS)
@@ -72,7 +71,6 @@ def test_derivatives_match_finite_differences(pair):
 def test_still_head_gives_the_field_and_its_offset(found):
     assert voxels_off(found.hz) < 0.03 < voxels_off(0 * HZ) / 5
     assert abs(np.mean((found.hz - HZ)[MASK])) < 0.3
-    assert found.after < 0.1 * found.before
 
 
 def test_threads_and_intensity_scale_change_nothing(pair, found):

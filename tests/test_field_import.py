@@ -5,8 +5,8 @@ from analytic_head import depth, field, grid, head, noisy
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
-from shard_nipype.preprocessing.field_import import load_field
-from shard_nipype.preprocessing.topup import topup_field
+from shard_nipype.io.field_import import load_field
+from shard_nipype.io.topup import check_movpar, topup_field
 from shard_nipype.scan import MeasuredField
 
 AFFINE, POINTS = grid(degrees=(5, 10, 0))
@@ -73,7 +73,8 @@ def test_refuses_topup_files_that_do_not_fit(tmp_path, saved, change, message):
     reference = saved("b0", np.ones(change.get("shape", (8, 10, 12))), affine)
     (movpar := tmp_path / "movpar.txt").write_text(change.get("movpar", "0 0 0 0 0 0"))
     with pytest.raises(InputError, match=message):
-        load_field(MeasuredField("topup", (path,), reference=reference, movpar=movpar))
+        check_movpar(movpar)
+        topup_field(path, reference)
 
 
 def steepest(hz):

@@ -4,7 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from shard_nipype.errors import InputError
 from shard_nipype.kernels.unring import LINES, TERMS, unring_lines
+from shard_nipype.preprocessing.denoise import denoise
 from shard_nipype.preprocessing.gibbs import degibbs
 
 
@@ -78,3 +80,14 @@ def test_the_interface_writes_what_the_function_returns(tmp_path):
     np.save(tmp_path / "in.npy", ringing)
     outputs = Degibbs(in_file=tmp_path / "in.npy").run(cwd=tmp_path).outputs
     np.testing.assert_array_equal(np.load(outputs.out_file), degibbs(ringing))
+
+
+@pytest.mark.parametrize("function", [degibbs, denoise])
+def test_arrays_that_would_give_a_wrong_result_are_refused(function):
+    series = np.ones((5, 3, 12, 12), np.int16)
+    with pytest.raises(InputError, match="Give float32"):
+        function(series, out=series)
+    with pytest.raises(InputError, match="volume, slice, row, column"):
+        function(series[0])
+    with pytest.raises(InputError, match="NaN"):
+        function(np.where(np.arange(12) == 3, np.nan, series))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scenes import acquire, estimate_of, make_run, random_poses, scanned, series_of, textured_ball
-from scipy import sparse
 
 from shard_nipype.correction.estimate import B0Field, Image
 from shard_nipype.correction.median_filter import filter_trace
@@ -13,7 +12,6 @@ from shard_nipype.correction.metrics import framewise_displacement, head_motion,
 from shard_nipype.correction.motion import update_motion
 from shard_nipype.correction.poses import exp_twist, log_pose
 from shard_nipype.correction.registration import Measurements, register
-from shard_nipype.correction.shell_frames import loose_shells
 from shard_nipype.correction.smoother import Effects, Observations, smooth_poses
 from shard_nipype.correction.unwarp import Unwarper
 from shard_nipype.method import DEFAULT, PAPER, Epoch
@@ -97,10 +95,10 @@ def test_nothing_is_smoothed_across_runs_or_between_whole_volumes(method):
 
 def test_shells_in_blocks_and_a_lone_b0_need_their_images_aligned():
     def loose(bvalues):
-        return loose_shells(acquire(make_run(shells=((0, 1), (1, 16)), bvalues=bvalues))).tolist()
+        return acquire(make_run(shells=((0, 1), (1, 16)), bvalues=bvalues)).loose_shells
 
     assert loose((0,) + (1000, 2000) * 8) == [0]
-    assert loose((0,) + (1000,) * 8 + (2000,) * 8) == [0, 1, 2]
+    assert loose((0,) + (1000,) * 8 + (2000,) * 8) == [0, 2]  # the largest is the reference
 
 
 @pytest.mark.parametrize(("axis", "sign"), [(0, 1), (0, -1), (1, 1), (1, -1)])
@@ -133,6 +131,16 @@ def test_a_squashed_region_counts_less_where_another_encoding_has_it():
     stretched, squashed = (Unwarper(acquisition, estimate).unwarp(series, v)[1] for v in (0, 1))
     assert (stretched[2, 10, 4], squashed[2, 10, 4]) == (255, 64)
     assert stretched[2, 0, 4] == 0  # that signal landed outside the field of view
+
+
+def test_missing_samples_keep_no_weight_where_unwarping_takes_them():
+    acquisition = acquire(make_run((8, 20, 4), encodings=(Encoding(1, 1, 0.05),) * 10))
+    uniform = B0Field(Image(np.full((4, 20, 8), 60.0), acquisition.grid.affine), np.eye(4))
+    given = np.full((10, 4, 20, 8), 255, np.uint8)
+    given[0, 1, 10, 4] = 0
+    series = series_of(acquisition, [np.ones(given.shape, np.float32)], [[given]])
+    _, weights = Unwarper(acquisition, estimate_of(acquisition, b0=uniform)).unwarp(series, 0)
+    assert np.argwhere(weights[:, :17] < 255).tolist() == [[1, row, 4] for row in (6, 7, 8)]
 
 
 def test_metrics_have_known_values():

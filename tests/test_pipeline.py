@@ -270,7 +270,8 @@ def test_eddy_currents_are_found_and_undone(tmp_path, demo):
 
 def test_a_run_of_another_gain_and_position_is_merged(tmp_path):
     _, before = scored(simulate(tmp_path, distortion="runs"), method=SHORT)
-    path = tmp_path / "bids/sub-01/dwi" / sidecar(tmp_path / "out/sub-01/dwi/sub-01")["Sources"][1]
+    source = sidecar(tmp_path / "out/sub-01/dwi/sub-01")["Sources"][1]
+    path = tmp_path / "bids" / source.removeprefix("bids:raw:")
     run = nib.load(path)
     nib.save(nib.Nifti1Image(3 * run.get_fdata(), run.affine).slicer[1:, :-1], path)
     stem, after = scored(tmp_path, "changed", method=SHORT)

@@ -185,6 +185,25 @@ def test_magnitude_and_phase_share_their_tables(tmp_path):
     assert only_scan(tmp_path, ignore=["phase"]).runs[0].phase is None
 
 
+def test_phases_are_used_in_all_weighted_runs_or_in_none(tmp_path):
+    first = add_run(tmp_path, "sub-01_run-1_part-mag")
+    phase = save(first.with_name("sub-01_run-1_part-phase_dwi.nii.gz"), np.ones((*SHAPE, 14)))
+    add_run(tmp_path, "sub-01_run-2", bvalues=[0, 0])
+    assert [run.phase for run in only_scan(tmp_path).runs] == [phase, None]
+    add_run(tmp_path, "sub-01_run-2")
+    scan = only_scan(tmp_path)
+    assert [run.phase for run in scan.runs] == [None, None]
+    assert said(scan.warnings, "run-2", "no phase")
+
+
+def test_plain_files_of_one_subject_get_names_of_their_own(tmp_path):
+    image = add_run(tmp_path)
+    for file in list(image.parent.iterdir()):
+        shutil.copy(file, file.with_name(file.name.replace("_dwi", "_AP")))
+    assert scan_of(image).name == "sub-01"
+    assert scan_of(image.with_name("sub-01_AP.nii.gz")).name == "sub-01AP"
+
+
 def test_one_run_stored_twice_is_refused(tmp_path):
     save(beside(add_run(tmp_path), ".nii"), np.ones((*SHAPE, 14)))
     assert "names the same run" in problems(tmp_path)
@@ -361,7 +380,7 @@ def test_real_scans(test_data):
     assert np.all(np.abs(np.sum(straight * oblique, axis=1)) > 0.999)
     assert "dir-PA" in result.scans[-1].runs[0].image.name
     canon = only_scan(test_data / "scans", {"participants": ["canon"]}, metadata=DIRECTIONS)
-    assert (canon.name, canon.field) == ("sub-canon", EstimatedField())
+    assert (canon.name, canon.field) == ("sub-canon", EstimatedField(nominal=True))
 
 
 @pytest.mark.parametrize("volumes", [1, 2])

@@ -197,8 +197,8 @@ def test_topup_coefficients_are_recognised_by_their_intent(tmp_path):
     coefficients = nib.Nifti1Image(np.ones((6, 6, 9), np.float32), origin)
     coefficients.header["intent_code"] = 2016
     nib.save(coefficients, path := tmp_path / "out_fieldcoef.nii.gz")
-    movpar = table(tmp_path / "out_movpar.txt", np.zeros((2, 6)))
-    expected = MeasuredField("topup", (path,), reference=image, movpar=movpar, volume=13)
+    table(tmp_path / "out_movpar.txt", np.zeros((2, 6)))
+    expected = MeasuredField("topup", (path,), reference=image, volume=13)
     assert scan_of(image, field=path, field_volume=13).field == expected
     assert scan_of(image, field=path.rename(tmp_path / "field.nii.gz")).field.kind == "topup"
     with pytest.raises(InputError, match="--field-reference"):
@@ -270,12 +270,37 @@ def test_an_earlier_field_of_nominal_scale_is_not_applied(tmp_path):
     root, earlier = tmp_path / "bids", tmp_path / "earlier" / "sub-01" / "dwi"
     for run, direction in enumerate(("j", "j-")):
         add_run(root, f"sub-01_run-{run}", PhaseEncodingDirection=direction, TotalReadoutTime=None)
-    save(earlier / "sub-01_desc-preproc_fieldmap.nii.gz", ONES, Units="Hz")
-    save(earlier / "sub-01_desc-preproc_dwi.nii.gz", ONES, Assumptions=only_scan(root).assumptions)
-    scan = only_scan(
-        root, {"derivatives": [tmp_path / "earlier"]}, fallback_total_readout_time=0.02
+    assert only_scan(root).field == EstimatedField(nominal=True)
+    field = save(
+        earlier / "sub-01_desc-preproc_fieldmap.nii.gz", ONES, Units="Hz", NominalScale=True
     )
-    assert scan.field == EstimatedField()
+    reference = save(earlier / "sub-01_dwiref.nii.gz", ONES)
+    timed = {"fallback_total_readout_time": 0.02}
+    assert (
+        only_scan(root, {"derivatives": [tmp_path / "earlier"]}, **timed).field == EstimatedField()
+    )
+    assert "nominal" in problems(root, field=field, **timed)
+    assert only_scan(root, field=field, field_units="Hz", **timed).field.magnitude == reference
+
+
+@pytest.mark.parametrize("suffix", ["dir-PA_epi", "magnitude1", "phase2"])
+def test_an_image_of_the_head_is_not_taken_for_a_field(tmp_path, suffix):
+    add_run(tmp_path)
+    assert "not a field" in problems(tmp_path, field=add_map(tmp_path, suffix))
+
+
+def test_a_fields_pose_does_not_change_how_its_phase_is_read(tmp_path):
+    add_run(tmp_path)
+    add_map(tmp_path, "phasediff", EchoTime1=0.004, EchoTime2=0.006, IntendedFor=TARGET)
+    magnitude = add_map(tmp_path, "magnitude1")
+    field = only_scan(tmp_path, field_volume=3).field
+    assert (field.volume, field.magnitude) == (3, magnitude)
+
+
+def test_a_table_of_encodings_replaces_a_faulty_sidecar(tmp_path):
+    image = add_run(tmp_path, PhaseEncodingDirection="sideways")
+    scheme = table(tmp_path / "pe.txt", [[0, 1, 0, 0.03]] * len(BVALUES))
+    assert set(scan_of(image, pe_scheme=scheme).runs[0].encodings) == {Encoding(1, 1, 0.03)}
 
 
 def test_derivatives_as_sdcflows_writes_them(tmp_path):

@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 from PIL import Image
 from report_data import DROPOUT_VOLUME, head, make_run, radius, world, write_result
+from scenes import estimate_of
 
+from shard_nipype.correction.acquisition import Acquisition
+from shard_nipype.correction.resampling import whole_grid
+from shard_nipype.correction.solver import Coefficients
 from shard_nipype.interfaces.figures import Figures
+from shard_nipype.io.workfiles import save_object
 from shard_nipype.reports.anisotropy import colour_anisotropy, tensor_volumes
 from shard_nipype.reports.figures import worst_volume
 from shard_nipype.reports.mosaic import draw
@@ -167,15 +172,20 @@ def test_the_interface_draws_every_figure(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raw = result.raw[0]
     arrays = {"raw": raw, "denoised": raw - 10, "noise": np.full(raw.shape[1:], 10.0)}
-    for name, array in (arrays | {"corrected": result.corrected}).items():
+    for name, array in arrays.items():
         np.save(name, array)
     b0 = head(result.scan.runs[0])[0]
+    acquisition = Acquisition(result.scan, whole_grid(result.scan.runs[0]))
+    state = {
+        "acquisition": acquisition,
+        "estimate": estimate_of(acquisition, gains=np.array([2.0])),
+        "coefficients": Coefficients(np.float32([b0, b0 / 2] * np.array(4 * np.pi**0.5)), (0, 0)),
+    }
     np.savez("encodings", labels=["j-", "j"], before=[b0, 0 * b0], after=[b0, b0])
 
     outputs = Figures(
-        scan=result.scan,
+        **{name: save_object(tmp_path / f"{name}.pkl", value) for name, value in state.items()},
         derivatives=result.folder,
-        corrected_file="corrected.npy",
         encodings_file="encodings.npz",
         **{f"{name}_files": [f"{name}.npy"] for name in arrays},
     ).run()
@@ -184,6 +194,8 @@ def test_the_interface_draws_every_figure(tmp_path, monkeypatch):
     assert {"field", "encodings", "noise", "anisotropy"} < set(sections_of(folder))
     indexed = {pane["File"] for figure in index_of(folder)["Figures"] for pane in figure["Panes"]}
     assert indexed == {path.name for path in folder.glob("sub-01_desc-*.jpg")}
+    before, after = (picture(folder, f"meanb0_{when}") for when in ("before", "after"))
+    assert np.abs(after - before).mean() < 0.1
     # One σ was removed, on a scale from −3 to 3.
     assert centre_of_first_plane(folder, "removed0_map") == pytest.approx(255 * 4 / 6, abs=3)
     red, green, blue = centre_of_first_plane(folder, "opposed1_before")

@@ -108,6 +108,7 @@ def test_columns_of_many_values_make_few_groups():
     assert as_groups("age", ["10", "9", "n/a"])[1] == ["9", "10"]
     groups, order = as_groups("age", [*map(str, range(30, 39)), "n/a"])
     assert groups == ["age ≤ 34"] * 5 + ["age > 34"] * 4 + ["n/a"] and len(order) == 2
+    assert as_groups("age", [*map(str, range(30, 38)), "89+"])[0][-1] == "age > 34"
     groups, order = as_groups("site", [*"abcdefghij", "j"])
     assert len(order) == 7 and groups[-1] == "j" and groups.count("all others") == 4
 

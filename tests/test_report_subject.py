@@ -13,7 +13,6 @@ from shard_nipype.reports import scan_charts
 from shard_nipype.reports.charts import linear_axis, log_axis
 from shard_nipype.reports.methods import REFERENCES, methods_paragraph, steps_taken
 from shard_nipype.reports.subject import write_subject_page
-from shard_nipype.scan import Scan
 from shard_nipype.settings import Settings
 
 
@@ -109,6 +108,7 @@ def test_axes_hold_all_values_and_have_ticks(make_axis):
         axis = make_axis("", values)
         assert axis.counts(values, 8).sum() == np.isfinite(values).sum()
         assert np.nanmax(values) < axis.high
+        assert make_axis is log_axis or axis.low <= np.nanmin(values)
         assert 2 <= len(axis.ticks) <= 8
 
 
@@ -177,7 +177,7 @@ def test_only_a_full_disk_lets_drawing_fail_a_scan(tmp_path, monkeypatch):
         raise fault
 
     monkeypatch.setattr(Figures, "_draw", draw)
-    step = Figures(scan=Scan("sub-01", "01", None, (), (), ()))
+    step = Figures()
     fault = ZeroDivisionError()
     assert step.run_step(tmp_path) == {"figures": str(tmp_path / "figures")}
     (tmp_path / "figures").rmdir()  # fails unless it is there, and empty

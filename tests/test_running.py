@@ -10,12 +10,14 @@ import pickle
 import signal
 import sys
 import time
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+from bids_files import plan
 from cohorts import copy_subject, snapshot, states
 from nipype import Node, Workflow
 from nipype.interfaces.base import Directory, TraitedSpec, traits
@@ -23,10 +25,11 @@ from slurm.private_cluster import wait_until
 
 import shard_nipype.workflows.scan
 from shard_nipype.cli.bids import main
-from shard_nipype.cluster import job, pages, task
+from shard_nipype.cluster import batch, job, pages, task
 from shard_nipype.cluster.locks import is_free
 from shard_nipype.errors import InputError
 from shard_nipype.interfaces.base import Step, StepInputSpec
+from shard_nipype.io.config import load_settings
 from shard_nipype.io.status import read_status
 from shard_nipype.simulation.dataset import simulate_dataset
 from shard_nipype.simulation.spec import Simulation
@@ -417,3 +420,33 @@ def test_a_job_from_other_code_of_the_same_version_is_refused(tmp_path, capsys):
     (tmp_path / "job").write_bytes(pickle.dumps(f"{shard_nipype.__version__}+other"))
     assert task.main(tmp_path / "job", all_cores=False) == 1
     assert f"but this is {job.code_version()}" in capsys.readouterr().out
+
+
+def test_a_table_in_the_output_is_not_replaced_by_the_run_that_reads_it(study, capsys):
+    shape = nib.load(study.bids / "sub-a/dwi/sub-a_dwi.nii.gz").shape
+    table = study.result("a").with_name("sub-a_desc-shard_sliceweights.txt")
+    table.parent.mkdir(parents=True)
+    np.savetxt(table, np.ones(shape[2:]))
+    assert study.call("--participant-label", "a", "--fixed-weights", table) == 1
+    assert "would replace this input" in capsys.readouterr().out and not study.ran()
+
+
+def test_stray_files_in_the_dataset_do_not_break_the_status(study):
+    assert study.call() == 0
+    for stray in ("sub-a_old/dwi/sub-a_dwi.nii.gz", "sub-d/dwi/sub-d_odd-name_dwi.nii.gz"):
+        (study.bids / stray).parent.mkdir(parents=True)
+        (study.bids / stray).touch()
+    assert study.call("--status") == 0
+
+
+def test_a_waiting_job_with_other_settings_is_withdrawn(study):
+    (scan,) = plan(study.bids, {"participants": ["a"]}).scans
+
+    def written(out_dir, **settings):
+        new = job.Job(scan, load_settings(**settings), out_dir, study.control)
+        new = replace(new, slurm_name=batch.slurm_name(new))
+        batch.write_job(new, batch.Cluster())
+        return batch.job_file(new)
+
+    files = written(study.out), written(study.out / "other"), written(study.out, lmax=2)
+    assert [file.exists() for file in files] == [False, True, True]

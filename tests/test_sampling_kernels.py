@@ -9,9 +9,10 @@ from shard_nipype.correction.poses import exp_twist
 from shard_nipype.kernels.banded import solve_factored
 from shard_nipype.kernels.blocks import block_moments
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
+from shard_nipype.kernels.phase import turned
 from shard_nipype.kernels.registration import normal_equations
 from shard_nipype.kernels.slices import mask_weights, sample_slices, spread_residuals
-from shard_nipype.kernels.unwarp import TAPS, resample_lines, sinc_table
+from shard_nipype.kernels.unwarp import sinc_table, unwarp_lines
 
 GRID = (9, 21, 19)  # slices hold more than one block of points
 THIN, THICK = np.float32([[0, 1]]), np.float32([[-0.7, 0.2], [0, 0.5], [0.6, 0.3]])
@@ -117,17 +118,29 @@ def test_jacobian_against_finite_differences(scene, taps):
     np.testing.assert_allclose(found.sum(axis=0) / scale, expected / scale, atol=2e-4)
 
 
-def test_lines_are_resampled_without_blur():
-    rng = np.random.default_rng(0)
-    positions = rng.uniform(0, 29, (3, 50)).astype(np.float32)
+@pytest.mark.parametrize("squashed", [False, True])
+def test_lines_are_unwarped_without_blur(squashed):
     frequencies = np.array([[0.0], [0.8], [1.9]])  # up to 60% of the Nyquist frequency
-    lines = np.cos(frequencies * np.arange(-TAPS // 2, 30 + TAPS // 2)).astype(np.float32)
-    found = resample_lines(lines, positions, sinc_table())
-    np.testing.assert_allclose(found, np.cos(frequencies * positions), atol=0.025)
-    whole = np.tile(np.arange(30, dtype=np.float32), (3, 1))
-    np.testing.assert_allclose(
-        resample_lines(lines, whole, sinc_table()), lines[:, 4:-4], atol=1e-6
-    )
+    lines = np.cos(frequencies * np.arange(40)).astype(np.float32)
+    shifts = np.float32(4 * np.sin(0.3 * np.arange(36) + [[2], [3], [4]]))
+    positions = 2 + np.arange(36) + shifts
+    jacobian = np.maximum(np.gradient(positions, axis=1), 0.05)
+    values, weights = unwarp_lines(lines, shifts, 2, sinc_table(), squashed)
+    well_inside, inside = (np.abs(positions - 19.5) <= reach for reach in (16, 20))
+    expected = np.cos(frequencies * positions)[well_inside]
+    np.testing.assert_allclose((values / jacobian)[well_inside], expected, atol=0.025)
+    assert not inside.all() and jacobian.min() == 0.05
+    shares = np.minimum(jacobian, 1) ** 2 if squashed else 1
+    np.testing.assert_allclose(weights, 255 * inside * shares, atol=0.51)
+    unmoved, _ = unwarp_lines(lines, 0 * lines, 0, sinc_table(), squashed)
+    np.testing.assert_allclose(unmoved, lines, atol=1e-6)
+
+
+def test_a_references_phase_is_taken_out():
+    values, reference = np.random.default_rng(0).normal(size=(2, 2, 37)).astype(np.float32)
+    reference[:, 3] = 0
+    expected = ([1, 1j] @ values) * np.exp(-1j * np.angle([1, 1j] @ reference))
+    np.testing.assert_allclose([1, 1j] @ turned(values, reference), expected, atol=1e-5)
 
 
 def test_block_moments(scene):

@@ -1,4 +1,4 @@
-"""The simulator's files against DESIGN's conventions, read back without the simulator's help."""
+"""The simulator's files against the documented conventions, read back without its help."""
 
 import json
 import math
@@ -19,7 +19,8 @@ from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 from shard_nipype.simulation.motion import LEVELS, motion_trace, transforms
 from shard_nipype.simulation.phantom import Phantom
 from shard_nipype.simulation.protocols import PROTOCOLS, gradient_table, shots_in_time_order
-from shard_nipype.simulation.shots_table import read_shots
+from shard_nipype.simulation.shots_table import read_runs
+from shard_nipype.simulation.spec import CHOICES
 
 CLEAN = Simulation(protocol="micro", motion="still", snr=math.inf)
 
@@ -105,7 +106,7 @@ def test_shots_show_the_head_at_their_poses(simulated):
     vectors = np.loadtxt(case / "bids/sub-01/dwi/sub-01_dwi.bvec")
     vectors[0] *= -1 if np.linalg.det(axes) > 0 else 1
     bvalues = np.loadtxt(case / "bids/sub-01/dwi/sub-01_dwi.bval")
-    shots = read_shots(case / "truth/sub-01/sub-01_shots.tsv")
+    shots = read_runs(case / "truth/sub-01/sub-01_shots.tsv")
     phantom = Phantom.load(case / "truth/sub-01/phantom.npz")
     grid, data = np.moveaxis(np.indices(image.shape[:3]), 0, -1), image.get_fdata()
     for volume, slices, pose in zip(shots.volumes, shots.slices, shots.poses, strict=True):
@@ -183,7 +184,7 @@ def test_eddy_currents_spare_b0_and_keep_the_signal(simulated):
 def test_only_the_marked_shots_lose_signal(simulated):
     case = simulated(dropouts=0.1, blotches=True)
     plain, spoilt = load(simulated())[0].get_fdata(), load(case)[0].get_fdata()
-    shots = read_shots(case / "truth/sub-01/sub-01_shots.tsv")
+    shots = read_runs(case / "truth/sub-01/sub-01_shots.tsv")
     kept = np.array(
         [
             spoilt[:, :, slices, volume].sum() / plain[:, :, slices, volume].sum()
@@ -250,3 +251,7 @@ def test_bad_options_are_refused(option):
 def test_an_existing_dataset_is_left_alone(simulated):
     with pytest.raises(InputError, match="already exists"):
         simulate_dataset(simulated(), CLEAN)
+
+
+def test_the_options_offer_every_protocol_and_level():
+    assert (set(CHOICES["protocol"]), set(CHOICES["motion"])) == (set(PROTOCOLS), set(LEVELS))

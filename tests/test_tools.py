@@ -11,11 +11,12 @@ import pytest
 from scipy.linalg import expm, logm
 
 from shard_nipype.cli.tools import main
+from shard_nipype.io.status import Status, write_status
 from shard_nipype.preprocessing.denoise import denoise
 from shard_nipype.preprocessing.gibbs import degibbs
 from shard_nipype.simulation.phantom import Phantom
 from shard_nipype.simulation.score import score
-from shard_nipype.simulation.shots_table import read_shots
+from shard_nipype.simulation.shots_table import read_runs
 
 AFFINE = np.array([[0, 0, 2.5, -14], [-2, 0, 0, 20], [0, 2, 0, 5], [0, 0, 0, 1.0]])
 
@@ -224,7 +225,7 @@ def perfect_output(case, out, offset=(0,) * 6, bias=0.0, wobble=(0,) * 6):
     """The truth as derivatives, in a frame moved by `offset`; `wobble` is ± in alternate shots."""
     stem, frame = out / "sub-01/dwi/sub-01", expm(generator(offset))
     stem.parent.mkdir(parents=True)
-    shots = read_shots(case / "truth/sub-01/sub-01_shots.tsv")
+    shots = read_runs(case / "truth/sub-01/sub-01_shots.tsv")
     signs = (-1.0) ** np.cumsum(shots.brain)
     found = [
         logm(frame @ expm(sign * generator(wobble)) @ expm(generator(pose))).real
@@ -286,6 +287,14 @@ def test_known_errors_are_measured(case, tmp_path, capsys):
     assert score(case, tmp_path / "b")["rotation_degrees"] == pytest.approx(0.5, rel=1e-3)
 
 
+def test_a_result_that_no_longer_counts_is_not_scored(case, tmp_path):
+    perfect_output(case, tmp_path)
+    write_status(tmp_path, Status("sub-01", "01", None, "done"))
+    assert list(score(case, tmp_path)["scans"]) == ["sub-01"]
+    write_status(tmp_path, Status("sub-01", "01", None, "failed"))
+    assert shard("score", case, tmp_path) == 1
+
+
 def test_an_output_of_other_data_is_not_scored(case, tmp_path, capsys):
     assert shard("score", case, tmp_path) == 1
     table = perfect_output(case, tmp_path)
@@ -304,7 +313,7 @@ def test_derivatives_are_imaged_at_borrowed_poses(mssh, tmp_path):
     assert shard("simulate", case, "--from-derivatives", mssh, *options) == 0
     image = nib.load(case / "bids/sub-01/dwi/sub-01_dwi.nii.gz")
     np.testing.assert_allclose(image.affine, AFFINE, atol=1e-5)
-    given, shots = read_shots(table), read_shots(case / "truth/sub-01/sub-01_shots.tsv")
+    given, shots = read_runs(table), read_runs(case / "truth/sub-01/sub-01_shots.tsv")
     np.testing.assert_allclose(shots.poses, given.poses, atol=1e-6)
     assert shots.slices == given.slices and np.flatnonzero(shots.rejected).tolist() == [9]
 

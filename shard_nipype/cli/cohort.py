@@ -15,13 +15,12 @@ from shard_nipype.cli.execution import Execution
 from shard_nipype.cli.summary import format_table
 from shard_nipype.cluster import batch, engine, logs
 from shard_nipype.cluster.environment import load_nipype, provide_caches
-from shard_nipype.cluster.job import Job, lock_path, record_unless_running
+from shard_nipype.cluster.job import Job, finished_status, lock_path, record_unless_running
 from shard_nipype.cluster.local import run_locally
 from shard_nipype.cluster.locks import is_free
 from shard_nipype.cluster.logs import details, progress
 from shard_nipype.cluster.pages import page_is_stale, update_page
 from shard_nipype.cluster.resources import check_memory
-from shard_nipype.cluster.worker import finished_status
 from shard_nipype.errors import InputError
 from shard_nipype.io.output_folder import check_inputs_survive, describe_dataset
 from shard_nipype.io.plan import Plan
@@ -103,7 +102,7 @@ def _feasible(jobs: Sequence[Job], refused: list[Status], call: Call) -> list[Jo
     feasible = []
     for job in jobs:
         try:
-            check_inputs_survive(job.scan, job.out_dir)
+            check_inputs_survive(job.scan, job.settings, job.out_dir)
             if call.execution.memory_limit:
                 check_memory(job.scan, call.execution.memory_limit)
             feasible.append(job)

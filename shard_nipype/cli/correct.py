@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 def _correct(args: argparse.Namespace) -> int:
     from shard_nipype.cli.cohort import Call, correct_scans
     from shard_nipype.cli.execution import execution_from
-    from shard_nipype.io.output_folder import check_ours, check_writable
+    from shard_nipype.io.output_folder import check_name_is_free, check_ours, check_writable
     from shard_nipype.io.plan import Plan, plan_files
 
     check_writable(args.out_dir, "the output folder")
@@ -48,5 +48,6 @@ def _correct(args: argparse.Namespace) -> int:
     scan = plan_files(
         args.dwi, args.bval, args.bvec, settings, sidecar=args.sidecar, phase=args.phase
     )
+    check_name_is_free(scan, args.out_dir)
     call = Call(args, execution_from(args), shlex.join(["shard", *sys.argv[1:]]))
     return correct_scans(Plan((scan,), (), ()), settings, call)

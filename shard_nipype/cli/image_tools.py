@@ -126,7 +126,7 @@ def _degibbs(args: argparse.Namespace) -> None:
 def _topup_field(args: argparse.Namespace) -> None:
     check_outputs([args.output], [args.fieldcoef, args.reference])
     from shard_nipype.io.images import write_image
-    from shard_nipype.preprocessing.topup import topup_field
+    from shard_nipype.io.topup import topup_field
 
     field, affine = topup_field(args.fieldcoef, args.reference)
     with replacing(args.output) as path:

@@ -71,7 +71,7 @@ def add_running_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
     add(
         "--dry-run",
         action="store_true",
-        help="say what would be done and why, what it would take, and every problem; write nothing",
+        help="only say what would be done and why, what it would take, and every problem",
     )
     add("--write-graph", action="store_true", help="draw each scan's workflow into OUT_DIR/logs")
     add(

@@ -14,7 +14,7 @@ from shard_nipype.simulation.spec import CHOICES, PHANTOM_ONLY, Simulation
 def add_simulate(parser: argparse.ArgumentParser) -> None:
     parser.description = (
         "Simulate a moving head. Correct CASE/bids with shard-bids, and then measure the result "
-        "with shard score. One seed gives the same head and motion under all other options."
+        "with shard score. One seed gives the same head, and for the same shots the same motion."
     )
     parser.add_argument("case", type=absolute_path, metavar="CASE", help="gets bids/ and truth/")
     group = parser.add_argument_group("the simulation", argument_default=argparse.SUPPRESS)

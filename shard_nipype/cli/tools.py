@@ -29,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="shard",
         description="Motion correction of diffusion MRI, and its single steps, on plain files. "
         "For a BIDS dataset, use shard-bids.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"shard-nipype {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -41,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("simulate", "make a BIDS dataset with known motion", simulation_tools.add_simulate),
         ("score", "compare a correction with a simulation's truth", simulation_tools.add_score),
     ):
-        add_arguments(commands.add_parser(name, help=summary))
+        add_arguments(commands.add_parser(name, help=summary, allow_abbrev=False))
     return parser
 
 

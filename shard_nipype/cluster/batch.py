@@ -77,7 +77,11 @@ def request_for(job: Job) -> Request:
 
 def slurm_name(job: Job) -> str:
     """The same for the same work, so that a second call knows the first one's jobs."""
-    return f"{job.name}.{digest(job.out_dir, job.fingerprint())[:8]}"
+    return _name_prefix(job) + job.fingerprint()[:6]
+
+
+def _name_prefix(job: Job) -> str:
+    return f"{job.name}.{digest(job.out_dir)[:6]}"
 
 
 def job_file(job: Job) -> Path:
@@ -95,6 +99,10 @@ def slurm_log(job: Job) -> Path:
 
 def write_job(job: Job, cluster: Cluster) -> None:
     slurm_log(job).parent.mkdir(parents=True, exist_ok=True)
+    # A job that still waits with other settings would replace this one's result.
+    for earlier in job_file(job).parent.glob(f"{_name_prefix(job)}*"):
+        if earlier.stem != job.slurm_name:
+            earlier.unlink(missing_ok=True)
     # Two pickles, so that the version can be read where the job cannot.
     atomic_write(job_file(job), pickle.dumps(code_version()) + pickle.dumps(job))
     atomic_write(script_file(job), f"{cluster.template.rstrip()}\n{_command(job, cluster)}\n")

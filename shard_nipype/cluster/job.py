@@ -9,7 +9,7 @@ from typing import Any
 from shard_nipype.cluster.locks import is_free
 from shard_nipype.cluster.logs import logger
 from shard_nipype.io.publish import is_published
-from shard_nipype.io.status import State, Status, write_status
+from shard_nipype.io.status import State, Status, read_status, write_status
 from shard_nipype.provenance import code_version, digest, file_stamp
 from shard_nipype.scan import Scan
 from shard_nipype.settings import Settings
@@ -69,6 +69,12 @@ class Job:
         with suppress(OSError, ValueError):
             return tuple(json.loads(sidecar.read_bytes()).get("Warnings", ()))
         return ()
+
+
+def finished_status(job: Job) -> Status:
+    """The record of a scan that is up to date: that of the run that made it, if it is there."""
+    status = read_status(job.out_dir, job.name)
+    return status if status and status.state == "done" else job.status("done")
 
 
 def record(out_dir: Path, status: Status) -> Status:

@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from shard_nipype.cluster import engine, logs
-from shard_nipype.cluster.job import Job, record_unless_running
+from shard_nipype.cluster.job import Job, finished_status, record_unless_running
 from shard_nipype.cluster.logs import progress
 from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.resources import estimate
@@ -106,7 +106,7 @@ class _Worker:
             how = f"ended with status {code}"
         status = job.status("failed", f"its process {how}. The same command resumes it.")
         if job.is_up_to_date():  # it died while tidying up
-            status = job.status("done")
+            status = finished_status(job)
         else:
             progress.error("%s: %s", job.name, status.cause)
         record_unless_running(job.out_dir, status)

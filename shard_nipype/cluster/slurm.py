@@ -52,15 +52,6 @@ class _Cohort:
         self._queue_read_at = -math.inf
         self._unreachable: SchedulerError | None = None
 
-    def _graph(self) -> networkx.DiGraph:
-        """Unconnected nodes, each of which knows its submission by `index`."""
-        graph = networkx.DiGraph()
-        for index in range(len(self.submissions)):
-            node = Node(IdentityInterface(["scan"]), name=f"scan_{index}")
-            node.index, node.config = index, {"execution": {"local_hash_check": "false"}}
-            graph.add_node(node)
-        return graph
-
     def _submit(self, submission: Submission, extra: Sequence[str] = ()) -> None:
         if self._unreachable:  # waiting it out anew for each of 650 scans would take a day
             submission.reject(self._unreachable)
@@ -126,6 +117,15 @@ class ScanSLURMPlugin(_Cohort, SLURMPlugin):
         with self._cancelling_if_cut_short():
             self.run(self._graph(), {"execution": execution})
         self._show_progress()
+
+    def _graph(self) -> networkx.DiGraph:
+        """Unconnected nodes, each of which knows its submission by `index`."""
+        graph = networkx.DiGraph()
+        for index in range(len(self.submissions)):
+            node = Node(IdentityInterface(["scan"]), name=f"scan_{index}")
+            node.index, node.config = index, {"execution": {"local_hash_check": "false"}}
+            graph.add_node(node)
+        return graph
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         submission = self.submissions[node.index]
@@ -198,13 +198,13 @@ class ScanSLURMGraphPlugin(_Cohort, SLURMGraphPlugin):
     def run_jobs(self) -> None:
         self._look_at_queue()
         with self._cancelling_if_cut_short():
-            self.run(self._graph(), {})
+            self._submit_all()
 
-    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        """Nipype's own would write scripts that break on a quote in a path."""
+    def _submit_all(self) -> None:
+        """In place of Nipype's `run`, whose scripts would break on a quote in a path."""
         fresh: list[Submission] = []
         cap = self.cluster.max_jobs
-        for submission in (self.submissions[node.index] for node in graph):
+        for submission in self.submissions:
             if not submission.adopt(self.queue or {}):
                 self._submit(submission, [_after([fresh[-cap]])] if len(fresh) >= cap else [])
                 if submission.id is not None:

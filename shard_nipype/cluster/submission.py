@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from shard_nipype.cluster import batch, scheduler
 from shard_nipype.cluster.batch import Cluster
-from shard_nipype.cluster.job import Job, record_unless_running
+from shard_nipype.cluster.job import Job, finished_status, record_unless_running
 from shard_nipype.cluster.logs import logger, progress
 from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.scheduler import QueuedJob, SchedulerError
@@ -97,7 +97,7 @@ class Submission:
         ending = f"SLURM job {self.id} " + (f"ended as {state}" if state else "left the queue")
         self.id, self._polls_without_record = None, 0
         if self.job.is_up_to_date():  # it was killed while tidying up
-            self._end(self.job.status("done"))
+            self._end(finished_status(self.job))
         elif self.attempts < _ATTEMPTS:
             progress.warning("%s: %s before it finished; trying once more.", self.job.name, ending)
             self.request = self.request.after(state)

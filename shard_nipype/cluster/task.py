@@ -19,7 +19,7 @@ def main(job_file: Path, all_cores: bool) -> int:
     try:
         file = job_file.open("rb")
     except FileNotFoundError:
-        print(f"{job_file} is gone: another job has done this scan, or the node cannot see it.")
+        print(f"{job_file} is gone: another job has this scan, or the node cannot see it.")
         return 1
     with file:
         if (version := pickle.load(file)) != code_version():

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 from shard_nipype.cluster import engine, logs
 from shard_nipype.cluster.environment import keep_freed_memory
-from shard_nipype.cluster.job import Job, lock_path, record
+from shard_nipype.cluster.job import Job, finished_status, lock_path, record
 from shard_nipype.cluster.locks import locked
 from shard_nipype.cluster.logs import details, logger, progress
 from shard_nipype.cluster.pages import update_page
@@ -17,7 +17,7 @@ from shard_nipype.cluster.resources import estimate, format_bytes, format_second
 from shard_nipype.errors import InputError
 from shard_nipype.io.describe import describe_scan
 from shard_nipype.io.publish import publish
-from shard_nipype.io.status import Status, read_status
+from shard_nipype.io.status import Status
 from shard_nipype.provenance import code_version
 
 _NO_ROOM = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT))
@@ -42,12 +42,6 @@ def run_job(job: Job) -> Status:
             shutil.rmtree(job.work_folder, ignore_errors=True)
         update_page(job.out_dir, job.scan.subject)
     return status
-
-
-def finished_status(job: Job) -> Status:
-    """The record of a scan that is up to date: that of the run that made it, if it is there."""
-    status = read_status(job.out_dir, job.name)
-    return status if status and status.state == "done" else job.status("done")
 
 
 def _correct(job: Job) -> Status:

@@ -6,11 +6,12 @@ from itertools import product
 
 import numpy as np
 
+from shard_nipype.constants import FWHM_PER_SIGMA
 from shard_nipype.correction.harmonics import coefficient_count
 from shard_nipype.scan import Run, Scan
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _MOTION_ROOM_MM = 8.0  # how far beyond the grid a stack's data are kept
+_ENOUGH_STEPS = 6  # in time, between a shell and the others
 _NOMINAL_READOUT = 0.05  # s; only scales the units of eddy currents
 
 
@@ -137,6 +138,17 @@ class Acquisition:
     @property
     def volumes_per_shell(self) -> np.ndarray:
         return np.bincount(self.scan.shell_of_volume)
+
+    @cached_property
+    def loose_shells(self) -> list[int]:
+        """Those that time does not tie to the largest shell: a lone b=0, or one in a block."""
+        shells, runs = np.array(self.scan.shell_of_volume), self.run_of_volume
+        timed = np.array([run.timed for run in self.scan.runs])[runs]
+        steps = (np.diff(shells) != 0) & (np.diff(runs) == 0) & timed[1:]
+        ends = np.concatenate([shells[1:][steps], shells[:-1][steps]])
+        loose = np.bincount(ends, minlength=shells.max() + 1) < _ENOUGH_STEPS
+        loose[self.volumes_per_shell.argmax()] = False
+        return np.flatnonzero(loose).tolist()
 
     def stack_of(self, volume: int) -> Stack:
         return self.stacks[self.run_of_volume[volume]]

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from shard_nipype.correction.smooth_image import (
+from shard_nipype.parallel import serial_blas
+from shard_nipype.preprocessing.smooth_image import (
     SmoothImage,
     finite,
     rigid_derivatives,
@@ -20,7 +21,6 @@ from shard_nipype.correction.smooth_image import (
     transformed,
     voxel_sizes,
 )
-from shard_nipype.parallel import serial_blas
 
 _FINEST = 0.45  # voxels of blur; more mixes tissues, which biases the pose across contrasts
 _MOST_POINTS = 56_000

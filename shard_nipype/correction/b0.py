@@ -1,11 +1,12 @@
 """The B0 field within the correction: its start, its pose, and its refinement."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.acquisition import FWHM_PER_SIGMA, Acquisition
+from shard_nipype.constants import FWHM_PER_SIGMA
+from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.align import align_volumes
 from shard_nipype.correction.estimate import B0Field, Estimate, Image
 from shard_nipype.correction.forward import ForwardModel
@@ -18,20 +19,22 @@ from shard_nipype.correction.unwarp import encodings_differ
 from shard_nipype.errors import InputError
 from shard_nipype.method import Model
 from shard_nipype.preprocessing.field_estimate import (
-    View,
-    cleanest_views,
     estimate_field,
     refine_field,
 )
-from shard_nipype.preprocessing.field_import import ImportedField
+from shard_nipype.preprocessing.field_views import View, cleanest_views, encoding_classes
 from shard_nipype.scan import Run
 
 
-def encoding_classes(shifts: np.ndarray) -> np.ndarray:
-    """A label for each distinct row of `shifts`, in order of appearance."""
-    rounded = [tuple(row) for row in np.round(shifts / (np.abs(shifts).max() + 1e-12), 1) + 0.0]
-    labels: dict[tuple, int] = {}
-    return np.array([labels.setdefault(row, len(labels)) for row in rounded])
+@dataclass(frozen=True)
+class ImportedField:
+    """Arrays are [z, y, x], and affines map (x, y, z, 1) to world mm."""
+
+    hz: np.ndarray
+    affine: np.ndarray
+    magnitude: np.ndarray | None = None
+    magnitude_affine: np.ndarray | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def with_imported_field(
@@ -67,7 +70,7 @@ def with_estimated_field(
 
     # The first view gives the field its pose, so it should be a volume of the scan.
     chosen = cleanest_views(views)
-    if not chosen or not encoding_classes(np.array([views[i].shift for i in chosen])).any():
+    if not encoding_classes(views[index].shift for index in chosen).any():
         raise InputError(
             scan.runs[0].image,
             "has usable b=0 volumes of only one phase encoding, so no field can be estimated",

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shard_nipype.correction.b0 import encoding_classes
 from shard_nipype.correction.estimate import Estimate, Image
 from shard_nipype.correction.metrics import volume_poses
 from shard_nipype.correction.resampling import embed, resample, whole_grid
 from shard_nipype.correction.series import Series
 from shard_nipype.correction.unwarp import Unwarper, encodings_differ
 from shard_nipype.parallel import thread_map
+from shard_nipype.preprocessing.field_views import encoding_classes
 
 _VOLUMES = 3  # per encoding
 

@@ -14,12 +14,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from shard_nipype.correction.acquisition import FWHM_PER_SIGMA, Acquisition, Stack, slice_planes
+from shard_nipype.constants import FWHM_PER_SIGMA
+from shard_nipype.correction.acquisition import Acquisition, Stack, slice_planes
 from shard_nipype.correction.harmonics import sh_basis, shell_rows
-from shard_nipype.correction.sampling import sample, spread
 from shard_nipype.correction.series import FULL_WEIGHT, Series
 from shard_nipype.correction.spectrum import THIN, Spectrum, cosines, frequencies
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
+from shard_nipype.kernels.sheared import sample_sheared, spread_sheared, suits
+from shard_nipype.kernels.slices import sample_slices, spread_residuals
 from shard_nipype.method import Model
 from shard_nipype.parallel import chunks, thread_map
 
@@ -41,6 +43,7 @@ class Group:
     owners: np.ndarray  # for each slice, its shot's place in `shots`
     planes: np.ndarray  # for each slice, as the kernels take them
     taps: np.ndarray  # the part of the slice profile that is left to the kernels
+    sheared: bool  # whether the faster kernels serve
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,9 @@ class ForwardModel:
         if where is None:
             plane = self.acquisition.stack_of(group.volume).window.shape[1:]
             where = np.ones((len(group.slices), *plane), np.uint8)
-        return sample(contrast, self.cubic, group.planes, group.taps, where)
+        if group.sheared:
+            return sample_sheared(contrast, self.cubic, group.planes, where)
+        return sample_slices(contrast, self.cubic, group.planes, group.taps, where, False)
 
     def gradient(
         self, spectra: np.ndarray, series: Series, weights: np.ndarray, *, with_data: bool = True
@@ -111,16 +116,16 @@ class ForwardModel:
         def back(job: tuple[Group, np.ndarray, np.ndarray]) -> None:
             group, contrast, residual = job
             residual.fill(0)
-            spread(
-                contrast,
-                self.cubic,
-                group.planes,
-                group.taps,
+            slices = (
                 series.pixel_weights(group.volume, group.slices),
                 (weights[group.shots][group.owners] / FULL_WEIGHT).astype(np.float32),
                 series.read(group.volume, group.slices) if with_data else _NO_DATA,
                 residual.reshape(self._padded),
             )
+            if group.sheared:
+                spread_sheared(contrast, self.cubic, group.planes, *slices)
+            else:
+                spread_residuals(contrast, self.cubic, group.planes, group.taps, *slices)
 
         out = np.zeros_like(spectra)
         for family in self._families:
@@ -207,7 +212,11 @@ class ForwardModel:
                 slices, owners = acquisition.expand(own[members])
                 to_voxels = to_grid @ self._poses[own[members]] @ stack.window.affine
                 planes = slice_planes(to_voxels[owners], slices)
-                group = Group(volume, own[members], slices, owners, planes, taps)
+                # A loose shell is placed by its image, in which one lean would not average out.
+                sheared = shell not in acquisition.loose_shells and suits(
+                    self._padded, planes, taps
+                )
+                group = Group(volume, own[members], slices, owners, planes, taps, sheared)
                 by_shell[shell].append((group, seen[members].mean(axis=0)))
         for shell, entries in by_shell.items():
             # Large groups first and alike ones together, so that no thread waits for another.

@@ -7,7 +7,7 @@ shell's other volumes. Anisotropy that the model lacks shows in all of them, and
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.mixture import SIGMA_PER_MAD
+from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.correction.residuals import Residuals
 from shard_nipype.correction.series import FULL_WEIGHT, to_pixel_weights
 from shard_nipype.parallel import thread_map

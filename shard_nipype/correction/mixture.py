@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-SIGMA_PER_MAD = 1.4826
+from shard_nipype.constants import SIGMA_PER_MAD
 
 
 @dataclass(frozen=True)

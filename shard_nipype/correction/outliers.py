@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.local_outliers import LEAST_VOLUMES, patch_weights, usual_residual
-from shard_nipype.correction.mixture import SIGMA_PER_MAD, Mixture, fit_mixture
+from shard_nipype.correction.mixture import Mixture, fit_mixture
 from shard_nipype.correction.residuals import Residuals, leave_out_factors, measure_residuals
 from shard_nipype.correction.series import FULL_WEIGHT, Series, halved
 from shard_nipype.correction.solver import Coefficients

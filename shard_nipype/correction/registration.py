@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.acquisition import FWHM_PER_SIGMA, Acquisition, Stack, slice_planes
+from shard_nipype.constants import FWHM_PER_SIGMA
+from shard_nipype.correction.acquisition import Acquisition, Stack, slice_planes
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.forward import ForwardModel, Group
 from shard_nipype.correction.poses import about, exp_twist, log_pose

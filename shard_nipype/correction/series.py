@@ -48,7 +48,7 @@ class Series:
             product = part
         if product is None:
             return np.full(shape, FULL_WEIGHT, np.uint8)
-        return np.require(product, requirements="CW")
+        return np.require(product, requirements=["C", "W"])
 
 
 def _chosen(volume: np.ndarray, slices: np.ndarray) -> np.ndarray:

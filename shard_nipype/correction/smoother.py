@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 from scipy import linalg, ndimage
 
-from shard_nipype.correction.mixture import SIGMA_PER_MAD
+from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.kernels.banded import solve_factored
 from shard_nipype.parallel import chunks, thread_map
 

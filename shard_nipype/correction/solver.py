@@ -1,10 +1,11 @@
 """The reconstruction: matrix-free, weighted, warm-started conjugate gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from shard_nipype.conjugate_gradients import conjugate_gradients
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.forward import ForwardModel
 from shard_nipype.correction.harmonics import sh_basis, shell_rows
@@ -12,9 +13,6 @@ from shard_nipype.correction.regularisers import FixedFilters, LearntPrior, Regu
 from shard_nipype.correction.series import Series
 from shard_nipype.correction.spectrum import Spectrum
 from shard_nipype.method import Method
-from shard_nipype.parallel import thread_map
-
-Operator = Callable[[np.ndarray], np.ndarray]
 
 _NEGLIGIBLE = 0.005  # shots of less weight are skipped
 
@@ -89,45 +87,10 @@ def reconstruct(
         return product
 
     residual -= regulariser.penalty(solution)
-    conjugate_gradients(normal, regulariser.precondition, solution, residual, iterations, threads)
+    conjugate_gradients(
+        normal, regulariser.precondition, solution, residual, iterations, threads=threads
+    )
     if method.regulariser == "learnt":
         # Its preconditioner is near enough to the inverse for a last step that costs no pass.
         solution += regulariser.precondition(residual)
     return Coefficients(model.spectrum.to_images(solution), tuple(orders))
-
-
-def conjugate_gradients(
-    matrix: Operator,
-    precondition: Operator,
-    solution: np.ndarray,
-    residual: np.ndarray,
-    iterations: int,
-    threads: int = 1,
-) -> None:
-    """Improve `solution` of A x = b in place, given its `residual` b - A x, which is consumed."""
-    rows = range(len(solution))
-
-    def dot(left: np.ndarray, right: np.ndarray) -> float:
-        return sum(thread_map(lambda row: float(np.vdot(left[row], right[row])), rows, threads))
-
-    def add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-        thread_map(
-            lambda row: np.add(target[row], factor * source[row], target[row]), rows, threads
-        )
-
-    direction, previous = None, 0.0
-    for _ in range(iterations):
-        descent = precondition(residual)
-        alignment = dot(residual, descent)
-        if alignment <= 0:
-            return
-        if direction is not None:
-            add(descent, alignment / previous, direction)
-        direction, previous = descent, alignment
-        product = matrix(direction)
-        curvature = dot(direction, product)
-        if curvature <= 0:
-            return
-        add(solution, alignment / curvature, direction)
-        add(residual, -alignment / curvature, product)
-        del product

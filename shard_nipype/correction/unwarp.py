@@ -9,10 +9,10 @@ from shard_nipype.correction.acquisition import Acquisition, Stack, slice_planes
 from shard_nipype.correction.eddy import gradient_strengths
 from shard_nipype.correction.estimate import B0Field, Estimate
 from shard_nipype.correction.poses import mean_pose
-from shard_nipype.correction.sampling import sample
 from shard_nipype.correction.series import FULL_WEIGHT, Series
 from shard_nipype.correction.spectrum import THIN
 from shard_nipype.kernels.cubic import KEYS, PAD
+from shard_nipype.kernels.sheared import sample_sheared, suits
 from shard_nipype.kernels.slices import sample_slices
 from shard_nipype.kernels.unwarp import TAPS, sinc_table, unwarp_lines
 
@@ -50,13 +50,17 @@ class Unwarper:
             shots = self.acquisition.shots_of(volume)
             slices, owners = self.acquisition.expand(shots)
             planes = slice_planes(to_voxels @ estimate.poses[shots[owners]] @ window.affine, slices)
-            hz = sample(padded, KEYS, planes, _ONE_TAP, np.ones(window.shape, np.uint8))
+            everywhere = np.ones(window.shape, np.uint8)
+            if suits(padded.shape, planes, _ONE_TAP):
+                hz = sample_sheared(padded, KEYS, planes, everywhere)
+            else:
+                hz = sample_slices(padded, KEYS, planes, _ONE_TAP, everywhere, True)
         else:
             hz = np.zeros(window.shape, np.float32)
         if self._eddy[volume].any():
             slopes, offset = self._eddy[volume, :3], self._eddy[volume, 3]
             x, y, z, origin = (slopes @ window.affine[:3]).astype(np.float32)
-            k, j, i = np.indices(hz.shape, np.float32, sparse=True)
+            k, j, i = np.indices(window.shape, np.float32, sparse=True)
             hz += z * k + y * j + np.float32(origin + offset - slopes @ estimate.centre)
             hz += x * i
         return hz
@@ -73,9 +77,9 @@ class Unwarper:
         _, across, along = (stack.window.box[axis] for axis in turn)
         source = series.read(volume, slices, whole=True).transpose(turn)[:, across]
         shifts = np.multiply(self.field(volume).transpose(turn), encoding[1], order="C")
-        lines = (np.ascontiguousarray(x).reshape(-1, x.shape[2]) for x in (source, shifts))
+        lines, moves = (np.ascontiguousarray(x).reshape(-1, x.shape[2]) for x in (source, shifts))
         # What is squashed here is resolved by another encoding, if there is one.
-        found = unwarp_lines(*lines, along.start, _TABLE, self._mixed)
+        found = unwarp_lines(lines, moves, along.start, _TABLE, self._mixed)
         values, weights = (x.reshape(shifts.shape) for x in found)
         given = series.pixel_weights(volume, slices).transpose(turn)
         if (holed := given.min(axis=(1, 2)) < FULL_WEIGHT).any():

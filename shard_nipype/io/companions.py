@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.fieldmaps import FieldFiles, bids_magnitude, sibling
+from shard_nipype.io.fieldmaps import (
+    NOMINAL_SCALE,
+    FieldFiles,
+    bids_magnitude,
+    derived_magnitude,
+    sibling,
+)
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.names import Entities, Filter, entities_of, matches, stem_of, without
 from shard_nipype.io.runs import Series, resolve_epi
 from shard_nipype.io.sidecars import Dataset, Sidecar
-from shard_nipype.io.text import read_json
 from shard_nipype.settings import Settings
-
-NOMINAL_SCALE = "the field's scale in Hz is nominal"
 
 _MEASURED = ("fieldmap", "phasediff", "phase1", "fieldcoef")
 _NATIVE_SPACES = (None, "orig", "dwi", "dwiref", "native", "scanner")
@@ -139,23 +142,17 @@ class Companions:
         named = fields("dwi")
         maps = {path: each for path, each in named.items() if each["suffix"] == "fieldmap"}
         if image := _best_named(maps, runs[0].entities) or _best_named(named, runs[0].entities):
-            if _is_nominal(image):
+            if dataset.sidecar(image).get("NominalScale"):
                 findings.assumptions.append(f"{image.name} is not used, because {NOMINAL_SCALE}.")
                 return None
-            return FieldFiles(image, dataset.sidecar(image), magnitude=_derived_magnitude(image))
+            return FieldFiles(image, dataset.sidecar(image), magnitude=derived_magnitude(image))
         sidecars = [dataset.sidecar(path) for path in fields("fmap")]
         sidecars.sort(key=lambda each: entities_of(each.image)["suffix"] != "fieldmap")
         linked = _made_for(sidecars, runs) or [each for each in sidecars if not _has_links(each)]
         if not linked:
             return None
         sidecar = _first_of(linked, findings)
-        return FieldFiles(sidecar.image, sidecar, magnitude=_derived_magnitude(sidecar.image))
-
-
-def _is_nominal(field: Path) -> bool:
-    """Whether this program estimated the field without knowing the readout time."""
-    record = field.with_name(stem_of(field).removesuffix("fieldmap") + "dwi.json")
-    return record.is_file() and NOMINAL_SCALE in str(read_json(record).get("Assumptions"))
+        return FieldFiles(sidecar.image, sidecar, magnitude=derived_magnitude(sidecar.image))
 
 
 def _has_links(sidecar: Sidecar) -> bool:
@@ -207,12 +204,3 @@ def _best_named(files: dict[Path, Entities], run: Entities) -> Path | None:
         cause = f"fits this scan as well as {best[1].name} does"
         raise InputError(best[0], cause, "Remove one, or name the file with an option.")
     return best[0] if best else None
-
-
-def _derived_magnitude(image: Path) -> Path | None:
-    """The image in a derived field's pose, as BIDS, SDCFlows or this program names it."""
-    prefix = "_".join(
-        f"{key}-{label}" for key, label in without(entities_of(image), "desc", "suffix").items()
-    )
-    ends = ("desc-magnitude_fieldmap", "desc-epi_fieldmap", "magnitude", "dwiref")
-    return bids_magnitude(image) or sibling(image.with_name(f"{prefix}_x.nii"), *ends)

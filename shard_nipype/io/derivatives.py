@@ -1,6 +1,5 @@
 """Writing a corrected scan's files."""
 
-import json
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -24,8 +23,11 @@ from shard_nipype.io.tables import (
     write_release_files,
     write_table,
 )
+from shard_nipype.io.text import write_json
 from shard_nipype.parallel import chunks
-from shard_nipype.scan import MeasuredField
+from shard_nipype.preprocessing.denoise import LEAST_VOLUMES
+from shard_nipype.preprocessing.gibbs import SHORTEST
+from shard_nipype.scan import EstimatedField, MeasuredField, Scan
 from shard_nipype.settings import Settings
 
 FORMAT_VERSION = 1
@@ -63,20 +65,20 @@ def write_derivatives(
     }
     for name, table in tables.items():
         write_table(Path(f"{stem}_desc-{name}.tsv"), table)
-        _write_json(f"{stem}_desc-{name}", describe_columns(table))
+        write_json(Path(f"{stem}_desc-{name}.json"), describe_columns(table))
     write_release_files(stem, acquisition, estimate)
-    _write_json(f"{stem}_desc-shard_convergence", _convergence(result))
+    write_json(Path(f"{stem}_desc-shard_convergence.json"), _convergence(result))
 
 
 def _write_images(stem: str, result: Result, settings: Settings, threads: int) -> None:
     scan, grid, estimate = result.acquisition.scan, result.acquisition.grid, result.estimate
     run, coefficients, gain = scan.runs[0], result.coefficients, np.float32(estimate.gains[0])
     orders, affine = coefficients.orders, np.array(run.affine)
-    sources = {"Sources": [run.image.name for run in scan.runs]}
+    common = {"FormatVersion": FORMAT_VERSION, "Sources": _sources(scan)}
 
     def write(name: str, stack: np.ndarray, sidecar: dict[str, Any]) -> None:
         write_image(Path(f"{stem}_{name}.nii.gz"), run.to_file_order(stack), affine)
-        _write_json(f"{stem}_{name}", sources | sidecar)
+        write_json(Path(f"{stem}_{name}.json"), common | sidecar)
 
     def write_sums(name: str, matrix: np.ndarray, shape: tuple, sidecar: dict[str, Any]) -> None:
         """An image whose volumes are `matrix` × the coefficients."""
@@ -88,7 +90,7 @@ def _write_images(stem: str, result: Result, settings: Settings, threads: int) -
         header = nifti_header((*run.shape, *shape), matrix.dtype, affine, interval)
         parts = chunks(len(matrix), _VOLUMES_AT_ONCE)
         write_parts(Path(f"{stem}_{name}.nii.gz"), header, volumes, parts, threads)
-        _write_json(f"{stem}_{name}", sources | sidecar)
+        write_json(Path(f"{stem}_{name}.json"), common | sidecar)
 
     shells = {"Shells": [shell.bvalue for shell in scan.shells], "Orders": list(orders)}
     basis = coefficients.basis(scan.shell_of_volume, scan.directions) / gain
@@ -112,7 +114,10 @@ def _write_images(stem: str, result: Result, settings: Settings, threads: int) -
         write(
             "desc-preproc_fieldmap",
             resample(field, whole_grid(run), mode="nearest"),
-            {"Units": "Hz"},
+            {
+                "Units": "Hz",
+                "NominalScale": isinstance(scan.field, EstimatedField) and scan.field.nominal,
+            },
         )
 
 
@@ -131,11 +136,10 @@ def _sums(matrix: np.ndarray, images: np.ndarray) -> np.ndarray:
 def _record(result: Result, settings: Settings) -> dict[str, Any]:
     """What was done, assumed and warned of."""
     scan, estimate, method = result.acquisition.scan, result.estimate, settings.method
-    complex_data = all(run.phase for run in scan.runs)
+    wide = any(min(run.stack_shape[1:]) >= SHORTEST for run in scan.runs)
     field = scan.field.kind if isinstance(scan.field, MeasuredField) else "estimated"
     times = {"RepetitionTime": scan.runs[0].repetition_time, "EchoTime": scan.runs[0].echo_time}
     return {name: value for name, value in times.items() if value} | {
-        "FormatVersion": FORMAT_VERSION,
         "SkullStripped": False,
         "Warnings": result.warnings,
         "Assumptions": scan.assumptions,
@@ -146,15 +150,12 @@ def _record(result: Result, settings: Settings) -> dict[str, Any]:
         "SliceThickness": scan.runs[0].thickness,
         "SliceEncodingDirection": "ijk"[scan.runs[0].slice_axis],
         "SlicesPerShot": max(map(len, scan.runs[0].shots)),
+        "Acquisition": _acquisition(scan),
         "RunGains": (estimate.gains / estimate.gains[0]).tolist(),
         "EddyCurrentMatrix": estimate.eddy.tolist(),
         "Steps": {
-            "Denoising": "none"
-            if settings.denoise_method == "none"
-            else "complex"
-            if complex_data
-            else "magnitude",
-            "Unringing": settings.unringing_method != "none",
+            "Denoising": _denoising(scan, settings),
+            "Unringing": settings.unringing_method != "none" and wide,
             "Field": field if scan.field else "none",
             "FieldRefined": bool(estimate.b0 and estimate.b0.refined),
             "EddyCurrents": bool(estimate.eddy.any()),
@@ -172,6 +173,35 @@ def _record(result: Result, settings: Settings) -> dict[str, Any]:
         "PipelineVersions": {"shard-nipype": __version__}
         | {name: version(name) for name in _LIBRARIES},
     }
+
+
+def _acquisition(scan: Scan) -> dict[str, Any]:
+    """What tells protocols apart, over all the runs."""
+    runs = scan.runs
+    encodings = {encoding for run in runs for encoding in run.encodings if encoding}
+    signs = {1: "", -1: "-", 0: " (sign unknown)"}
+    return {
+        "Matrix": [int(size) for size in runs[0].shape],
+        "EchoTime": sorted({run.echo_time for run in runs if run.echo_time}),
+        "RepetitionTime": sorted({run.repetition_time for run in runs if run.repetition_time}),
+        "PhaseEncoding": sorted({"ijk"[each.axis] + signs[each.sign] for each in encodings}),
+        "TotalReadoutTime": sorted({each.readout for each in encodings if each.readout}),
+    }
+
+
+def _sources(scan: Scan) -> list[str]:
+    """BIDS URIs, or the names of plain files."""
+    folder = f"bids:raw:{scan.folder.as_posix()}/" if scan.in_dataset else ""
+    return [folder + run.image.name for run in scan.runs]
+
+
+def _denoising(scan: Scan, settings: Settings) -> str:
+    """What was done to the runs that are long enough for it."""
+    runs = [run for run in scan.runs if len(run.volumes) >= LEAST_VOLUMES]
+    if settings.denoise_method == "none" or not runs:
+        return "none"
+    weighted = [run for run in runs if any(run.bvalues)] or runs
+    return "complex" if all(run.phase for run in weighted) else "magnitude"
 
 
 def _convergence(result: Result) -> dict[str, Any]:
@@ -197,8 +227,3 @@ def _convergence(result: Result) -> dict[str, Any]:
         for shell, mixture in zip(result.acquisition.scan.shells, estimate.mixtures, strict=True)
     ]
     return {"Epochs": epochs, "Mixtures": mixtures}
-
-
-def _write_json(stem: str, content: dict[str, Any]) -> None:
-    text = json.dumps(content, indent=2, allow_nan=False, ensure_ascii=False)
-    Path(f"{stem}.json").write_text(text + "\n", encoding="utf-8")

@@ -12,6 +12,7 @@ from typing import Any
 from shard_nipype.errors import InputError
 from shard_nipype.io.names import Filter, entities_of, matches
 from shard_nipype.io.text import read_json, unreadable
+from shard_nipype.scan import derivatives_folder
 from shard_nipype.settings import ENTITIES, nearest_name
 
 _WITHIN_SUBJECT = r"(/ses-[^/]+)?(/dwi(/[^/]+_dwi\.nii(\.gz)?)?)?"
@@ -30,6 +31,16 @@ def labels_in(folder: Path, key: str) -> list[str]:
     except OSError as error:
         raise unreadable(folder, error) from None
     return sorted(name[4:] for name in names if re.fullmatch(rf"{key}-[a-zA-Z0-9+]+", name))
+
+
+def sessions_with_images(root: Path) -> set[tuple[str, str | None]]:
+    """Each (subject, session) that may hold a scan, found without the cost of an index."""
+    return {
+        (subject, session)
+        for subject in (labels_in(root, "sub") if root.is_dir() else ())
+        for session in (None, *labels_in(root / f"sub-{subject}", "ses"))
+        if any((root / derivatives_folder(subject, session)).glob("sub-*_dwi.nii*"))
+    }
 
 
 def bare_labels(key: str, given: Iterable[str]) -> set[str]:

@@ -11,15 +11,18 @@ from shard_nipype.errors import InputError
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header, read_header
 from shard_nipype.io.images import is_blank
-from shard_nipype.io.names import IMAGE_EXTENSIONS, entities_of, fill_in, stem_of
+from shard_nipype.io.names import IMAGE_EXTENSIONS, entities_of, fill_in, stem_of, without
 from shard_nipype.io.runs import echo_time
 from shard_nipype.io.sidecars import Sidecar, beside, read_sidecar
-from shard_nipype.preprocessing.topup import CUBIC, QUADRATIC, check_coefficients, check_movpar
+from shard_nipype.io.topup import CUBIC, QUADRATIC, check_coefficients, check_movpar
 from shard_nipype.scan import MeasuredField
 from shard_nipype.settings import Settings
 
 HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6, "tesla": 42.577478e6}
 
+NOMINAL_SCALE = "the field's scale in Hz is nominal"
+
+_NOT_FIELDS = ("epi", "dwi", "dwiref", "sbref", "magnitude", "magnitude1", "magnitude2", "phase2")
 _TOPUP_FIELD = 2018  # FSL's NIfTI intent code
 
 
@@ -44,6 +47,15 @@ def bids_magnitude(image: Path) -> Path | None:
     return sibling(image, "magnitude", "magnitude1", "magnitude2")
 
 
+def derived_magnitude(image: Path) -> Path | None:
+    """The image in a derived field's pose, as BIDS, SDCFlows or this program names it."""
+    prefix = "_".join(
+        f"{key}-{label}" for key, label in without(entities_of(image), "desc", "suffix").items()
+    )
+    ends = ("desc-magnitude_fieldmap", "desc-epi_fieldmap", "magnitude", "dwiref")
+    return bids_magnitude(image) or sibling(image.with_name(f"{prefix}_x.nii"), *ends)
+
+
 def files_from_settings(settings: Settings, name: str) -> FieldFiles:
     def located(path: Path | None) -> Path | None:
         return fill_in(path, name) if path else None
@@ -63,7 +75,7 @@ def files_from_settings(settings: Settings, name: str) -> FieldFiles:
         image,
         sidecar,
         sidecar_of(second) if second else None,
-        located(settings.field_magnitude) or (bids_magnitude(image) if is_bids else None),
+        located(settings.field_magnitude) or (derived_magnitude(image) if is_bids else None),
         located(settings.field_reference),
         located(settings.field_movpar),
     )
@@ -104,6 +116,16 @@ def _map(
         raise InputError(
             files.image, cause, "Give the file as topup wrote it, or its --fout field."
         )
+    if settings.field and not settings.field_units:
+        if _suffix(files.image) in _NOT_FIELDS and "sub" in entities_of(files.image):
+            mend = "Give a field map, or --field-units if it is one after all."
+            raise InputError(files.image, "is named like an image of the head, not a field", mend)
+        if files.sidecar.get("NominalScale"):
+            cause = f"was estimated without a readout time, so {NOMINAL_SCALE}"
+            mend = (
+                "Estimate it anew, or give --field-units Hz with the readout time that it assumed."
+            )
+            raise InputError(files.image, cause, mend)
     units = files.sidecar.get("Units")
     if units is None and header.nifti["intent_code"] != _TOPUP_FIELD:
         if settings.field is None:
@@ -152,7 +174,7 @@ def _topup(files: FieldFiles, header: Header, series: Header, findings: Findings
     movpar = files.movpar or (usual if os.path.lexists(usual) else None)
     if movpar:
         check_movpar(movpar)
-    return MeasuredField("topup", (files.image,), reference=reference.path, movpar=movpar)
+    return MeasuredField("topup", (files.image,), reference=reference.path)
 
 
 def _tied(
@@ -168,11 +190,14 @@ def _tied(
         if settings.field_volume >= volumes:
             cause = f"the scan has {volumes} volumes, and none is number {settings.field_volume}"
             raise InputError("--field-volume", cause, "Count from 0, across the scan's runs.")
-        return replace(field, volume=settings.field_volume)
+        # The magnitude still says where a phase can be trusted.
+        magnitude = files.magnitude if field.kind == "phasediff" else None
+        usable = magnitude and not is_blank(read_header(magnitude))
+        return replace(field, volume=settings.field_volume, magnitude=magnitude if usable else None)
     if files.magnitude:
-        magnitude = read_header(files.magnitude)
-        check_overlap(magnitude, series)
-        if is_blank(magnitude):
+        header = read_header(files.magnitude)
+        check_overlap(header, series)
+        if is_blank(header):
             mend = "Replace it, or name the field's pose with --field-volume."
             raise InputError(files.magnitude, "is zero everywhere", mend)
         return replace(field, magnitude=files.magnitude)

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from shard_nipype import __version__
 from shard_nipype.errors import InputError
+from shard_nipype.io.names import fill_in, stem_of
 from shard_nipype.io.publish import atomic_write
 from shard_nipype.scan import Scan
+from shard_nipype.settings import Settings
 
 PROGRAM = "shard-nipype"
 
@@ -67,13 +69,30 @@ def check_ours(out_dir: Path) -> None:
         )
 
 
-def check_inputs_survive(scan: Scan, out_dir: Path) -> None:
+def check_inputs_survive(scan: Scan, settings: Settings, out_dir: Path) -> None:
     folder = (out_dir / scan.folder).resolve()
     ours = tuple(f"{scan.name}_{tail}" for tail in _RESULTS)
-    for file in scan.files:
+    named = (fill_in(value, scan.name) for _, value in settings if isinstance(value, Path))
+    for file in (*scan.files, *named):
         if file.name.startswith(ours) and file.parent.resolve() == folder:
             mend = "Copy it elsewhere, or choose another OUT_DIR."
             raise InputError(file, "the scan's result would replace this input", mend)
+
+
+def check_name_is_free(scan: Scan, out_dir: Path) -> None:
+    """Plain files of different names can give one scan's name."""
+    image, sidecar = (
+        scan.runs[0].image,
+        out_dir / scan.folder / f"{scan.name}_desc-preproc_dwi.json",
+    )
+    try:
+        sources = [Path(source) for source in json.loads(sidecar.read_bytes())["Sources"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+    if list(map(stem_of, sources)) != [stem_of(image)]:
+        others = ", ".join(source.name for source in sources)
+        cause = f"its result would replace that of {others}, which is named {scan.name} too"
+        raise InputError(image, cause, "Choose another OUT_DIR, or rename the file.")
 
 
 def describe_dataset(out_dir: Path, bids_dir: Path | None) -> None:

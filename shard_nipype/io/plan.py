@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from shard_nipype.errors import InputError
@@ -22,6 +22,10 @@ from shard_nipype.settings import Settings
 # Files that describe one head in one session, and those that describe one scan.
 _PER_SESSION = ("mask", "field", "field_magnitude", "field_reference", "field_movpar")
 _PER_SCAN = ("voxel_weights", "fixed_motion", "fixed_weights")
+
+
+class NoData(InputError):
+    """The selection holds nothing to correct."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,7 @@ def plan_dataset(
             companions = Companions(dataset, folder, derived, filters.get("fmap"))
             if series := _series_of(members, dataset, notes):
                 outcomes += resolve_session(series, companions, settings)
-    scans = tuple(outcome.scan for outcome in outcomes if outcome.scan)
+    scans = tuple(replace(each.scan, in_dataset=True) for each in outcomes if each.scan)
     refused = tuple(_refusal(outcome) for outcome in outcomes if outcome.problems)
     if not scans and not refused:
         raise _no_data(root, notes)
@@ -93,8 +97,9 @@ def plan_files(
     """The scan in one NIfTI file. The sidecar defaults to the .json beside it."""
     dwi = absolute(dwi)
     entities = entities_of(dwi)
-    if next(iter(entities), None) != "sub":
-        entities = {"sub": re.sub(r"[^a-zA-Z0-9]", "", stem_of(dwi)) or "scan"}
+    if next(iter(entities), None) != "sub" or entities["suffix"] != "dwi":
+        label = re.sub(r"[^a-zA-Z0-9]", "", stem_of(dwi).removeprefix("sub-"))
+        entities = {"sub": label or "scan"}
     entities["suffix"] = "dwi"
     files = [absolute(path) for path in [sidecar or beside(dwi, ".json")] if path]
     series = Series(dwi, entities, Sidecar(dwi), Findings(), absolute(bval), absolute(bvec))
@@ -144,7 +149,7 @@ def _no_data(root: Path, notes: Sequence[str]) -> InputError:
     mend = (
         "Images are looked for as sub-*/[ses-*/]dwi/*_dwi.nii[.gz]; check any labels and filters."
     )
-    return InputError(root, "has no diffusion data to correct", "\n".join([mend, *notes[:10]]))
+    return NoData(root, "has no diffusion data to correct", "\n".join([mend, *notes[:10]]))
 
 
 def _series_of(images: Sequence[Path], dataset: Dataset, notes: list[str]) -> list[Series]:

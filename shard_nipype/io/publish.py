@@ -122,7 +122,7 @@ def _manifest_path(out_dir: Path, name: str) -> Path:
 
 
 def _manifest(fingerprint: str | None, sizes: dict[str, int]) -> str:
-    return json.dumps({"fingerprint": fingerprint, "sizes": sizes}, indent=1)
+    return json.dumps({"format_version": 1, "fingerprint": fingerprint, "sizes": sizes}, indent=1)
 
 
 def _read_manifest(out_dir: Path, name: str) -> tuple[str | None, dict[str, int]]:

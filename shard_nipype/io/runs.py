@@ -88,9 +88,11 @@ def resolve_dwi(series: Series, settings: Settings) -> None:
         thickness, profile = find_profile(
             header, 2 if axis is None else axis, sidecar, settings, findings
         )
-    with findings.collecting():
-        encodings = sidecar_encodings(header, sidecar, settings, findings)
-        check_in_plane(series.image, encodings, axis)
+    encodings: list[Encoding | None] = [None] * header.volumes
+    if not (settings.pe_scheme or settings.acqparams):  # which replace the sidecar's, sound or not
+        with findings.collecting():
+            encodings = sidecar_encodings(header, sidecar, settings, findings)
+            check_in_plane(series.image, encodings, axis)
     phase = None if "phase" in settings.ignore else series.phase
     if phase:
         with findings.collecting():

@@ -27,7 +27,7 @@ from shard_nipype.io.priors import read_priors
 from shard_nipype.io.runs import Series, TraceOnly, resolve_dwi
 from shard_nipype.io.shells import find_shells
 from shard_nipype.io.unwarping import Unwarping, choose_field
-from shard_nipype.scan import EstimatedField, MeasuredField, Scan
+from shard_nipype.scan import EstimatedField, MeasuredField, Run, Scan
 from shard_nipype.settings import Settings
 
 
@@ -199,7 +199,7 @@ def _build(
     settings: Settings,
     findings: Findings,
 ) -> Scan | None:
-    first, runs = members[0], tuple(unwarping.runs)
+    first, runs = members[0], _with_phases_alike(unwarping.runs, settings, findings)
     bvalues = np.concatenate([run.bvalues for run in runs])
     if len(bvalues) > MAX_VOLUMES:
         cause = f"its scan has {len(bvalues)} volumes, past the limit of {MAX_VOLUMES}"
@@ -218,6 +218,20 @@ def _build(
         scan = Scan(name, subject, session, runs, *shells, field=b0_field, mask=mask)
         return replace(scan, priors=read_priors(scan, settings, findings))
     return None
+
+
+def _with_phases_alike(
+    runs: Sequence[Run], settings: Settings, findings: Findings
+) -> tuple[Run, ...]:
+    """A run without its noise floor and one with it must not be fitted as one signal."""
+    lacking = [run for run in runs if any(run.bvalues) and not run.phase]
+    if not lacking or not any(run.phase for run in runs) or settings.denoise_method == "none":
+        return tuple(runs)
+    findings.warnings.append(
+        f"{lacking[0].image.name} has no phase image, so those of the other runs are not used. "
+        "Add it, or pass --separate-all-dwis."
+    )
+    return tuple(replace(run, phase=None) for run in runs)
 
 
 def _field(

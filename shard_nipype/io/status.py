@@ -63,9 +63,11 @@ def read_statuses(out_dir: Path, subject: str | None = None) -> list[Status]:
 def _read(path: Path) -> Status | None:
     try:
         record = json.loads(path.read_bytes())
-        if record.pop("format_version") != FORMAT_VERSION or record["state"] not in get_args(State):
-            raise ValueError("it was written by another version")
-        return Status(**record | {"warnings": tuple(record["warnings"])})
+        if record["format_version"] > FORMAT_VERSION or record["state"] not in get_args(State):
+            raise ValueError("it was written by a later version")
+        record["warnings"] = tuple(record["warnings"])
+        known = record.keys() & {each.name for each in dataclasses.fields(Status)}
+        return Status(**{key: record[key] for key in known})
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.companions import NOMINAL_SCALE, Companions, field_sources
+from shard_nipype.io.companions import Companions, field_sources
 from shard_nipype.io.encodings import estimated_readout, world_direction
-from shard_nipype.io.fieldmaps import FieldFiles, check_overlap
+from shard_nipype.io.fieldmaps import NOMINAL_SCALE, FieldFiles, check_overlap
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.merging import is_signed, same_echo_time
 from shard_nipype.io.runs import Series, unweighted_part
@@ -139,7 +139,8 @@ def _estimate(
             "The b=0 volumes that give the field do not all have the scan's echo time."
         )
     choice.runs = runs[: len(members)]
-    choice.estimated = EstimatedField(tuple(map(unweighted_part, runs[len(members) :])))
+    nominal = not all(_has_readout(series.run) for series in pool)
+    choice.estimated = EstimatedField(tuple(map(unweighted_part, runs[len(members) :])), nominal)
     return ""
 
 

@@ -18,7 +18,7 @@ from shard_nipype.kernels.slices import columns_inside
 
 _MOST_LEAN = 0.25
 _SPARE = 2 * WIDE  # around a line of pixels, for lanes that are not used
-_STEP = np.repeat(np.float32([0, 1]), WIDE)
+_STEP = np.repeat([0, 1], WIDE).astype(np.float32)
 
 
 def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from shard_nipype.errors import InputError
 from shard_nipype.parallel import chunks, thread_map
+from shard_nipype.preprocessing.arrays import check_series, output_for
 from shard_nipype.preprocessing.mppca import LEAST_NOISE_COMPONENTS, denoise_patches
 from shard_nipype.preprocessing.slice_gain import restore_gain
 
@@ -40,8 +41,7 @@ def denoise(
     The result goes into `out` (float32), which may be `series` itself. Beyond those two, memory
     holds a few slices of the series. The result does not depend on `threads`.
     """
-    patch = patch_shape(series.shape, patch_size)
-    out = np.empty(series.shape, np.float32) if out is None else out
+    out, patch = output_for(series, out), patch_shape(series.shape, patch_size)
     source, result = np.asarray(series), np.asarray(out)  # slices of a memmap are slow
     if phase is not None:
         _remove_phase(source, phase, result, threads)
@@ -91,8 +91,10 @@ def _starts(length: int, size: int) -> list[int]:
 def _remove_phase(series: np.ndarray, phase: np.ndarray, out: np.ndarray, threads: int) -> None:
     from shard_nipype.preprocessing.phase import real_part  # SciPy's FFT is slow to import
 
+    check_series(phase, "phase")
     if phase.shape != series.shape:
-        raise ValueError(f"the phase has the shape {phase.shape}, the magnitude {series.shape}")
+        cause = f"has the shape {phase.shape}, and the series {series.shape}"
+        raise InputError("phase", cause, "Give the phase of the same series.")
 
     def convert(volume: int) -> None:
         out[volume] = real_part(series[volume], np.asarray(phase[volume]))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from shard_nipype.correction.smooth_image import transformed, voxel_sizes
+from shard_nipype.preprocessing.smooth_image import transformed, voxel_sizes
 
 _MARGIN = 0.2  # of the brain's radius: how far distortion may carry signal out of the mask
 _PADDING = 0.1  # of the radius: room to level off in, as cosines must at the faces of their box

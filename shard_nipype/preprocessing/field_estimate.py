@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.smooth_image import finite
 from shard_nipype.parallel import serial_blas
 from shard_nipype.preprocessing.field_basis import Domain
 from shard_nipype.preprocessing.field_scale import Fit, Scale
@@ -14,18 +13,9 @@ from shard_nipype.preprocessing.field_solver import improve
 from shard_nipype.preprocessing.field_views import (
     View,
     by_encoding,
-    cleanest_views,
-    encoding_difference,
 )
 from shard_nipype.preprocessing.mask import bright_level
-
-__all__ = [
-    "FieldEstimate",
-    "View",
-    "cleanest_views",
-    "estimate_field",
-    "refine_field",
-]
+from shard_nipype.preprocessing.smooth_image import finite
 
 _FIRST_STIFFNESS = 1e-3  # only a start: the data set it
 _MOST_POINTS_PER_RADIUS = 32
@@ -37,8 +27,6 @@ _LEAST_STRETCH = 0.05
 class FieldEstimate:
     hz: np.ndarray  # on the mask's grid, in the pose of the first view
     poses: np.ndarray  # (view, 4, 4): from each view's world to the first one's
-    before: float  # mean squared difference between the encodings, aligned but not unwarped
-    after: float
 
 
 def estimate_field(
@@ -52,20 +40,17 @@ def estimate_field(
     _check_encodings(views)
     domain, scaled = Domain(affine, mask), _on_unit_scale(views)
     *coarse, finest = _spacings(domain)
-    rigid = fit = _start(len(views))
+    fit = _start(len(views))
     with serial_blas():
         for spacing in coarse:
             scale = Scale([scaled], domain, spacing, threads=threads)
-            rigid = improve(scale, rigid, 8, field=False, poses=True)
             if spacing == coarse[0]:
-                fit = rigid
+                fit = improve(scale, fit, 8, field=False, poses=True)
             fit = improve(scale, fit, 8, poses=True)
         fit = improve(Scale([scaled], domain, finest, threads=threads), fit, 3)
         shifts = [pose[:3, :3].T @ v.shift for pose, v in zip(fit.to_views, views, strict=True)]
         hz = _without_folds(domain.to_grid(fit.coefficients), domain.affine, shifts)
-        before = encoding_difference(views, rigid.to_views, 0 * hz, domain.affine, domain.mask)
-        after = encoding_difference(views, fit.to_views, hz, domain.affine, domain.mask)
-    return FieldEstimate(hz, np.linalg.inv(fit.to_views), before, after)
+    return FieldEstimate(hz, np.linalg.inv(fit.to_views))
 
 
 def refine_field(

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shard_nipype.correction.smooth_image import SmoothImage, rigid_derivatives
 from shard_nipype.parallel import thread_map
 from shard_nipype.preprocessing.field_basis import Domain, Lattice
 from shard_nipype.preprocessing.field_views import View
+from shard_nipype.preprocessing.smooth_image import SmoothImage, rigid_derivatives
 
 _BLUR = 0.55  # of the spacing of the points
 

@@ -4,14 +4,14 @@ The cost is each unwarped view's robust squared distance from its group's mean, 
 group's present misfit, plus the field's bending energy, plus a barrier against folding.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from shard_nipype.correction.smooth_image import rigid_step
+from shard_nipype.conjugate_gradients import conjugate_gradients
 from shard_nipype.preprocessing.field_scale import Fit, Scale, Unwarped
 from shard_nipype.preprocessing.field_views import matching_gains
+from shard_nipype.preprocessing.smooth_image import rigid_step
 
 _LEAST_STRETCH = 0.2  # the barrier starts here
 _BARRIER = 3000.0
@@ -116,7 +116,8 @@ class _Problem:
             return data - through_poses(coupling @ step.ravel()) + penalty * step
 
         target = through_poses(pose_slope) - slope - penalty * self.fit.coefficients
-        step = _conjugate_gradients(normal, target, self.evidence + penalty + _TINY)
+        step, diagonal = np.zeros_like(target), self.evidence + penalty + _TINY
+        conjugate_gradients(normal, lambda x: x / diagonal, step, target, _CG_STEPS, tolerance=1e-4)
         return step, coupling @ step.ravel()
 
     def _field_system(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -198,23 +199,3 @@ def _offset_constraint(scale: Scale, fit: Fit, state: Unwarped) -> tuple[np.ndar
     usual = (_USUAL_OFFSET * mm_per_hz) ** 2
     excess = (hidden * usual - median_mm * variance) / (usual + variance)
     return np.pad(pattern[1:], ((0, 0), (0, 3))).ravel(), float(excess)
-
-
-def _conjugate_gradients(
-    normal: Callable[[np.ndarray], np.ndarray], target: np.ndarray, diagonal: np.ndarray
-) -> np.ndarray:
-    solution, residual = np.zeros_like(target), target.copy()
-    direction = residual / diagonal
-    size = first = np.vdot(residual, direction)
-    for _ in range(_CG_STEPS):
-        if size <= 1e-4 * first:
-            break
-        image = normal(direction)
-        if (curvature := np.vdot(direction, image)) <= 0:
-            break
-        solution += size / curvature * direction
-        residual -= size / curvature * image
-        scaled = residual / diagonal
-        previous, size = size, np.vdot(residual, scaled)
-        direction = scaled + size / previous * direction
-    return solution

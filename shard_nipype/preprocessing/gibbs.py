@@ -7,6 +7,7 @@ from scipy import fft
 
 from shard_nipype.kernels.unring import LINES, TERMS, unring_lines
 from shard_nipype.parallel import chunks, thread_map
+from shard_nipype.preprocessing.arrays import output_for
 
 _SHIFTS = np.arange(1, 21, dtype=np.float32) / 40
 SHORTEST = 9  # pixels: a sample and the four on each side that decide its shift
@@ -19,7 +20,7 @@ def degibbs(series: np.ndarray, *, out: np.ndarray | None = None, threads: int =
     Exact zeros are missing samples and stay zero. Slices under 9 pixels wide are left as they
     are. The result goes into `out` (float32), which may be `series` itself.
     """
-    out = np.empty(series.shape, np.float32) if out is None else out
+    out = output_for(series, out)
 
     def unring(where: tuple[int, slice]) -> None:
         slices = np.asarray(series[where], np.float32)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from shard_nipype.correction.mixture import SIGMA_PER_MAD
+from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.kernels.phase import turned
 from shard_nipype.preprocessing.neighbours import neighbours
 

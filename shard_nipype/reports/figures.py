@@ -14,10 +14,12 @@ import nibabel as nib
 import numpy as np
 from PIL import Image
 
+from shard_nipype.io.results import Columns, read_shots
+from shard_nipype.io.text import read_json
 from shard_nipype.reports.anisotropy import colour_anisotropy, tensor_volumes
 from shard_nipype.reports.mosaic import bright_end, colour_stops, coloured, draw, grey
 from shard_nipype.reports.planes import AXIAL, CORONAL, SAGITTAL, View, view_of
-from shard_nipype.reports.stored import FIGURE_INDEX, Columns, read_json, read_shots
+from shard_nipype.reports.stored import FIGURE_INDEX
 from shard_nipype.scan import Scan
 
 _HEADROOM = 1.15  # white lies this far above the bright end of the corrected brain
@@ -64,10 +66,7 @@ def write_figures(
     if denoised and noise:
         figures += artist.denoising(raw, denoised, noise)
     folder.mkdir(parents=True, exist_ok=True)
-    index = {
-        "Acquisition": _acquisition(scan),
-        "Figures": [_save(figure, folder, scan.name) for figure in figures],
-    }
+    index = {"Figures": [_save(figure, folder, scan.name) for figure in figures]}
     (folder / (scan.name + FIGURE_INDEX)).write_text(json.dumps(index, indent=1))
 
 
@@ -266,18 +265,4 @@ def _save(figure: Figure, folder: Path, prefix: str) -> dict[str, Any]:
         "Panes": panes,
         "Scale": figure.scale,
         "Volume": figure.volume,
-    }
-
-
-def _acquisition(scan: Scan) -> dict[str, Any]:
-    """What tells protocols apart, beyond the derivatives' sidecar."""
-    runs = scan.runs
-    encodings = {encoding for run in runs for encoding in run.encodings if encoding}
-    signs = {1: "", -1: "-", 0: " (sign unknown)"}
-    return {
-        "Matrix": [int(size) for size in runs[0].shape],
-        "EchoTime": sorted({run.echo_time for run in runs if run.echo_time}),
-        "RepetitionTime": sorted({run.repetition_time for run in runs if run.repetition_time}),
-        "PhaseEncoding": sorted({"ijk"[each.axis] + signs[each.sign] for each in encodings}),
-        "TotalReadoutTime": sorted({each.readout for each in encodings if each.readout}),
     }

@@ -9,6 +9,7 @@ from shard_nipype.io.publish import atomic_write
 from shard_nipype.reports import cohort
 from shard_nipype.reports.charts import PALETTE
 from shard_nipype.reports.group_charts import DEGREES_SQUARED, cohort_charts
+from shard_nipype.reports.group_table import as_tsv, describe_columns
 from shard_nipype.reports.grouping import UNKNOWN, as_groups, read_column
 from shard_nipype.reports.pages import local_link, page_name, render
 from shard_nipype.reports.protocols import compare_protocols
@@ -53,9 +54,9 @@ def write_group(
         links=links,
         degrees_squared=DEGREES_SQUARED,
     )
-    columns = cohort.describe_columns(members, divisors, split_by)
+    columns = describe_columns(members, divisors, split_by)
     atomic_write(out_dir / "group_qc.json", json.dumps(columns, indent=2) + "\n")
-    atomic_write(out_dir / "group_qc.tsv", cohort.as_tsv(members, list(columns)))
+    atomic_write(out_dir / "group_qc.tsv", as_tsv(members, list(columns)))
     atomic_write(out_dir / "group.html", page)
     return out_dir / "group.html"
 

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.io.results import number
 from shard_nipype.io.text import read_text
-from shard_nipype.reports.stored import number
 
 UNKNOWN = "n/a"
+_BLANK = ("", UNKNOWN, "na", "nan")
 _MOST_GROUPS = 7
 
 Key = tuple[str | None, str | None]  # subject and session; None stands for all
@@ -34,7 +35,7 @@ def read_column(bids_dir: Path, name: str, scans: Sequence[tuple[str, str | None
         for row in _read_table(path):
             headings.update(row)
             key = owner or _label(row, "participant_id", "sub-"), _label(row, "session_id", "ses-")
-            if row.get(name, "") not in ("", UNKNOWN) and key != (None, None):
+            if row.get(name, "").lower() not in _BLANK and key != (None, None):
                 values[key] = row[name]
     if name not in headings:
         raise InputError(
@@ -78,14 +79,19 @@ def as_groups(name: str, values: list[str]) -> tuple[list[str], list[str]]:
     A column with too many values to draw is cut at its median, or keeps its commonest names.
     """
     counts = Counter(value for value in values if value != UNKNOWN)
-    numeric = not any(np.isnan(number(value)) for value in counts)
+    numeric = not any(np.isnan(_amount(value)) for value in counts)
     if len(counts) <= _MOST_GROUPS:
-        return values, sorted(counts, key=number if numeric else str)
+        return values, sorted(counts, key=_amount if numeric else str)
     if numeric:
-        median = np.median([number(value) for value in counts.elements()])
+        median = np.median([_amount(value) for value in counts.elements()])
         order = [f"{name} ≤ {median:g}", f"{name} > {median:g}"]
-        group_of = {value: order[int(number(value) > median)] for value in counts}
+        group_of = {value: order[int(_amount(value) > median)] for value in counts}
     else:
         order = [*sorted(value for value, _ in counts.most_common(_MOST_GROUPS - 1)), "all others"]
         group_of = {value: value if value in order else order[-1] for value in counts}
     return [group_of.get(value, UNKNOWN) for value in values], order
+
+
+def _amount(value: str) -> float:
+    """BIDS caps ages as "89+"."""
+    return number(value.removesuffix("+"))

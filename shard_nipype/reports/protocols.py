@@ -12,9 +12,9 @@ _APPROXIMATE = {"b-values", "voxel size (mm)", "echo time (s)", "TR (s)", "reado
 _TOLERANCE = 0.02
 
 
-def protocol_of(sidecar: dict[str, Any], acquisition: dict[str, Any]) -> Protocol:
+def protocol_of(sidecar: dict[str, Any]) -> Protocol:
     """A scan's features by name. Choices that the pipeline makes from the data are left out."""
-    steps = sidecar["Steps"]
+    steps, acquisition = sidecar["Steps"], sidecar.get("Acquisition", {})
     features = {
         "b-values": [round(bvalue) for bvalue in sidecar["Shells"]],
         "volumes per shell": sidecar["VolumesPerShell"],

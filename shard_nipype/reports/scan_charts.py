@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from shard_nipype.io.results import Columns, number
 from shard_nipype.reports.charts import PALETTE, Axis, Chart, linear_axis, log_axis, ticks_within
 from shard_nipype.reports.mosaic import coloured
 from shard_nipype.reports.pages import data_uri
-from shard_nipype.reports.stored import Columns, number
 
 WEIGHT_COLOURS = "OrRd_r"
 _WIDE = 1200
@@ -146,7 +146,7 @@ def convergence_charts(epochs: list[dict[str, Any]]) -> list[Chart]:
     x = Axis("Epoch", 0.5, len(epochs) + 0.5, ticks if len(epochs) > 1 else (1,))
     charts = []
     for key, title, unit, factor in (
-        ("Residual", "Residual of inliers", "% of mean signal", 100),
+        ("Residual", "Median residual", "% of the lowest shell", 100),
         ("TranslationChange", "Change in translation", "mm RMS", 1),
         ("RotationChange", "Change in rotation", "° RMS", 1),
         ("OutlierRatio", "Outlier ratio", "%", 100),

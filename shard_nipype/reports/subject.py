@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from shard_nipype.io.publish import atomic_write
+from shard_nipype.io.results import DAMAGE, read_shots
 from shard_nipype.io.status import Status, read_statuses
+from shard_nipype.io.text import read_json
 from shard_nipype.reports import scan_charts
 from shard_nipype.reports.methods import methods_paragraph, steps_taken
 from shard_nipype.reports.mosaic import colour_stops
 from shard_nipype.reports.pages import data_uri, local_link, page_name, render
-from shard_nipype.reports.stored import DAMAGE, StoredScan, read_json, read_shots
+from shard_nipype.reports.stored import StoredScan
 
 logger = logging.getLogger("shard_nipype")
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shard_nipype.io.text import write_json
 from shard_nipype.simulation.acquisition import READOUT, Acquisition, plan_runs
 from shard_nipype.simulation.artefacts import add_noise, eddy_response
 from shard_nipype.simulation.motion import moved
@@ -12,7 +13,7 @@ from shard_nipype.simulation.protocols import PROTOCOLS
 from shard_nipype.simulation.recording import Subject, record, synthetic_courses
 from shard_nipype.simulation.scanner import Scanner
 from shard_nipype.simulation.spec import Simulation
-from shard_nipype.simulation.storage import Storage, new_dataset, write_json
+from shard_nipype.simulation.storage import Storage, new_dataset
 
 __all__ = ["Simulation", "simulate_dataset"]
 

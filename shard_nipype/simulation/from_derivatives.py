@@ -10,7 +10,6 @@ from shard_nipype.correction import acquisition as geometry
 from shard_nipype.correction.forward import ForwardModel
 from shard_nipype.correction.harmonics import coefficient_count
 from shard_nipype.correction.resampling import whole_grid
-from shard_nipype.correction.solver import Coefficients
 from shard_nipype.errors import InputError
 from shard_nipype.io.gradients import read_gradients
 from shard_nipype.io.images import read_image
@@ -23,7 +22,7 @@ from shard_nipype.simulation.derived_head import DerivedHead
 from shard_nipype.simulation.motion import about_origin, moved
 from shard_nipype.simulation.protocols import shots_in_time_order
 from shard_nipype.simulation.recording import Course, Subject, record, synthetic_courses
-from shard_nipype.simulation.shots_table import read_shots
+from shard_nipype.simulation.shots_table import read_runs
 from shard_nipype.simulation.spec import PHANTOM_ONLY, Simulation
 from shard_nipype.simulation.storage import new_dataset
 
@@ -81,7 +80,7 @@ def _protocol(stem: str, mssh: Mssh, spec: Simulation) -> tuple[Acquisition, lis
     )
     mssh.check_table(bvalues, directions, Path(f"{series}.bval"))
     sidecar = read_sidecar(Path(f"{series}.nii.gz"), [Path(f"{series}.json")], {}, ())
-    table, grid = read_shots(Path(stem + _SHOTS)), mssh.coefficients.shape[:3]
+    table, grid = read_runs(Path(stem + _SHOTS)), mssh.coefficients.shape[:3]
     shots = [shot for shot, volume in zip(table.slices, table.volumes, strict=True) if volume == 0]
     axis = _slice_axis(sidecar, shots, grid, Path(stem + _SHOTS))
     axes = [*(other for other in range(3) if other != axis), axis]
@@ -115,7 +114,7 @@ def _slice_axis(
 
 def _borrowed_course(path: Path, run: Acquisition, centre: np.ndarray) -> Course:
     """Another head's motion about its own centre, volume for volume; mirrored where it runs out."""
-    stem, table = _stem(path, _SHOTS), read_shots(path)
+    stem, table = _stem(path, _SHOTS), read_runs(path)
     trace = about_origin(table.poses, -_read_mask(stem)[1])
     shape, per_volume = (len(run.bvalues), len(run.shots)), len(trace) / len(set(table.volumes))
     rows = ((np.arange(np.prod(shape)) + 0.5) * per_volume / shape[1]).astype(int)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from shard_nipype.io.text import write_json
 from shard_nipype.simulation.acquisition import Acquisition
 from shard_nipype.simulation.artefacts import add_noise, blotch_field, dropout_field
 from shard_nipype.simulation.motion import (
@@ -18,7 +19,7 @@ from shard_nipype.simulation.motion import (
     transforms,
 )
 from shard_nipype.simulation.spec import Simulation
-from shard_nipype.simulation.storage import Storage, write_json
+from shard_nipype.simulation.storage import Storage
 
 _STREAMS = ("head", "motion", "dropouts", "blotches", "noise", "eddy", "fieldmap")
 _BLOTCHED_SHARE = 0.05
@@ -106,7 +107,7 @@ def record(
     mean_b0 = float(head.signal(inside, 0.0, np.zeros(3)).mean())
     sigma = mean_b0 / subject.spec.snr
     summary: dict[str, Any] = {"centre": inside.mean(axis=0).tolist(), "mean_b0": mean_b0}
-    summary |= {"noise_sigma": sigma, "runs": []}
+    summary |= {"format_version": 1, "noise_sigma": sigma, "runs": []}
     start = 0.0
     for index, (run, course) in enumerate(zip(runs, courses, strict=True)):
         storage, brain = Storage(run, subject.spec.layout), head.brain(run.points())

@@ -1,8 +1,8 @@
 """Scores a correction against a simulation's truth."""
 
-import json
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,11 +10,13 @@ from scipy.spatial.transform import Rotation
 from shard_nipype.errors import InputError
 from shard_nipype.io.gradients import read_gradients
 from shard_nipype.io.images import read_image
+from shard_nipype.io.status import read_statuses
+from shard_nipype.io.text import read_json
 from shard_nipype.simulation.derived_head import DerivedHead
 from shard_nipype.simulation.motion import moved, transforms
 from shard_nipype.simulation.phantom import Phantom
 from shard_nipype.simulation.recording import Head
-from shard_nipype.simulation.shots_table import ShotsTable, read_shots
+from shard_nipype.simulation.shots_table import ShotsTable, read_runs
 
 _SERIES = "_desc-preproc_dwi"
 _SHOTS = "_desc-shots_timeseries.tsv"
@@ -40,10 +42,12 @@ def score(case: Path, out: Path) -> dict[str, Any]:
         raise InputError(case, "holds no truth", "Give a folder that `shard simulate` wrote.")
     scans, missing = {}, []
     for path in summaries:
-        summary = json.loads(path.read_text())
-        covered = []
+        summary = read_json(path)
+        covered, recorded = [], read_statuses(out, path.parent.name.removeprefix("sub-"))
         for series in sorted(out.glob(f"{path.parent.name}/dwi/*{_SERIES}.nii.gz")):
             name = series.name.removesuffix(f"{_SERIES}.nii.gz")
+            if recorded and not any(s.name == name and s.state == "done" for s in recorded):
+                continue  # superseded, or older than a failed attempt
             runs = _runs_of(name, summary["runs"], series)
             scans[name] = _score_scan(series.with_name(name), path.parent, summary, runs)
             covered += runs
@@ -68,8 +72,8 @@ def _runs_of(name: str, runs: list[dict[str, Any]], series: Path) -> list[dict[s
 def _score_scan(
     stem: Path, truth: Path, summary: dict[str, Any], runs: list[dict[str, Any]]
 ) -> Figures:
-    true = read_shots(*(truth / f"{run['name']}_shots.tsv" for run in runs))
-    found = read_shots(Path(f"{stem}{_SHOTS}"))
+    true = read_runs(*(truth / f"{run['name']}_shots.tsv" for run in runs))
+    found = read_runs(Path(f"{stem}{_SHOTS}"))
     rows = _matching_rows(true, found, Path(f"{stem}{_SHOTS}"))
     offset, translation, rotation = pose_errors(
         true.poses[true.brain], found.poses[rows[true.brain]], np.array(summary["centre"])
@@ -89,9 +93,12 @@ def _score_scan(
 
 
 def _load_head(truth: Path) -> Head:
-    if (truth / "derived.npz").exists():
-        return DerivedHead.load(truth / "derived.npz")
-    return Phantom.load(truth / "phantom.npz")
+    derived = (truth / "derived.npz").exists()
+    path = truth / ("derived.npz" if derived else "phantom.npz")
+    try:
+        return DerivedHead.load(path) if derived else Phantom.load(path)
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
+        raise InputError(path, f"cannot be read ({error})", "Simulate the case again.") from None
 
 
 def _matching_rows(true: ShotsTable, found: ShotsTable, path: Path) -> np.ndarray:

@@ -1,14 +1,15 @@
-"""Reads a table of shots, true or estimated."""
+"""The shots of consecutive runs, true or estimated, as the scorer compares them."""
 
-import csv
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.io.results import DAMAGE, read_shots
 
 _POSE = ("t_x", "t_y", "t_z", "r_x", "r_y", "r_z")
+_PER_SHOT = ("poses", "rejected", "blotched", "brain")
 
 
 @dataclass(frozen=True)
@@ -21,34 +22,29 @@ class ShotsTable:
     brain: np.ndarray
 
 
-def read_shots(*paths: Path) -> ShotsTable:
-    """The tables of consecutive runs as one, with their volumes counted across the runs."""
-    rows: list[tuple] = []
-    for path in paths:
-        first = rows[-1][0] + 1 if rows else 0
-        rows += [(first + volume, *rest) for volume, *rest in _read_rows(path)]
-    volumes, slices, *others = zip(*rows, strict=True)
-    return ShotsTable(np.array(volumes), list(slices), *(np.array(column) for column in others))
+def read_runs(*paths: Path) -> ShotsTable:
+    """The tables as one, with their volumes counted across the runs."""
+    runs = [_read(path) for path in paths]
+    firsts = np.cumsum([0, *(run.volumes[-1] + 1 for run in runs[:-1])])
+    return ShotsTable(
+        np.concatenate([first + run.volumes for first, run in zip(firsts, runs, strict=True)]),
+        [shot for run in runs for shot in run.slices],
+        *(np.concatenate([getattr(run, name) for run in runs]) for name in _PER_SHOT),
+    )
 
 
-def _read_rows(path: Path) -> list[tuple]:
+def _read(path: Path) -> ShotsTable:
     mend = "Give a `_desc-shots_timeseries.tsv` as it was written."
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            rows = [_parse(row) for row in csv.DictReader(file, delimiter="\t", restval="")]
+        table = read_shots(path)
+        *pose, weight = np.asarray_chkfinite([table[name] for name in (*_POSE, "weight")])
+        marks = table.get("blotched", 0 * weight) == 1, table.get("brain", 1 + weight) != 0
+        return ShotsTable(
+            table["volume"], list(table["slices"]), np.transpose(pose), weight < 0.5, *marks
+        )
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", mend) from None
     except KeyError as error:
         raise InputError(path, f"has no column {error}", mend) from None
-    except (ValueError, csv.Error) as error:
+    except DAMAGE as error:
         raise InputError(path, f"is not a table of shots ({error})", mend) from None
-    if not rows:
-        raise InputError(path, "holds no shots", mend)
-    return rows
-
-
-def _parse(row: dict[str, str]) -> tuple:
-    *pose, weight = np.asarray_chkfinite([float(row[name]) for name in (*_POSE, "weight")])
-    slices = [int(index) for index in row["slices"].split(",")]
-    marks = row.get("blotched") == "1", row.get("brain") != "0"
-    return int(row["volume"]), slices, pose, weight < 0.5, *marks

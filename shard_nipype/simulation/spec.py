@@ -17,7 +17,7 @@ PHANTOM_ONLY = ("protocol", "distortion", "fieldmap", "eddy", "orthogonal", "lay
 
 @dataclass(frozen=True)
 class Simulation:
-    """One seed gives the same head, motion, dropouts and noise under all the other options."""
+    """One seed gives the same head, and the same motion wherever the shots are the same."""
 
     protocol: str = "demo"
     motion: str = "moderate"

@@ -1,6 +1,5 @@
 """Writes simulated runs as a BIDS dataset, in any voxel order."""
 
-import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from shard_nipype import __version__
 from shard_nipype.errors import InputError
 from shard_nipype.io.gradients import fsl_axes
 from shard_nipype.io.images import write_image
+from shard_nipype.io.text import write_json
 from shard_nipype.simulation.acquisition import READOUT, Acquisition
 
 
@@ -100,7 +100,3 @@ def _describe_dataset(out: Path) -> None:
         "The folder `truth` beside this one holds the motion and the signal without artefacts;\n"
         "`shard score` compares a correction with them.\n"
     )
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    path.write_text(json.dumps(content, indent=2) + "\n")

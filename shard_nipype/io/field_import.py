@@ -1,32 +1,21 @@
 """A measured B0 field of any kind, as Hz at every voxel of its own grid."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.correction.smooth_image import finite, voxel_sizes
+from shard_nipype.correction.b0 import ImportedField
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import phase_to_radians, read_image
+from shard_nipype.io.topup import topup_field
 from shard_nipype.preprocessing.extrapolate import extrapolate
 from shard_nipype.preprocessing.phasediff import field_from_phase, reliable_phase
-from shard_nipype.preprocessing.topup import check_movpar, topup_field
+from shard_nipype.preprocessing.smooth_image import finite, voxel_sizes
 from shard_nipype.scan import MeasuredField
 
 _PLAUSIBLE_HZ = (0.5, 1500.0)  # for the spread of a head's field, from 1.5 T to 7 T and beyond
 _IGNORE = "Replace it, or pass --ignore fieldmaps."
-
-
-@dataclass(frozen=True)
-class ImportedField:
-    """Arrays are [z, y, x], and affines map (x, y, z, 1) to world mm."""
-
-    hz: np.ndarray
-    affine: np.ndarray
-    magnitude: np.ndarray | None = None
-    magnitude_affine: np.ndarray | None = None
-    warnings: tuple[str, ...] = ()
 
 
 def load_field(source: MeasuredField) -> ImportedField:
@@ -51,11 +40,7 @@ def _first_volume(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_topup(source: MeasuredField) -> tuple[np.ndarray, np.ndarray]:
-    if source.reference is None:
-        cause = "holds topup's coefficients, which do not say where they lie"
-        raise InputError(source.images[0], cause, "Give topup's input as --field-reference.")
-    if source.movpar:
-        check_movpar(source.movpar)
+    assert source.reference is not None
     hz, affine = topup_field(source.images[0], source.reference)
     return hz.T, affine
 

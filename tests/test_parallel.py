@@ -1,0 +1,54 @@
+import multiprocessing
+import threading
+
+import pytest
+
+from shard_nipype.parallel import thread_map, thread_stream
+
+
+@pytest.mark.parametrize("threads", [1, 2, 16])
+@pytest.mark.parametrize("count", [0, 1, 50])
+def test_results_keep_their_order(threads, count):
+    def nested(n):
+        return sum(thread_map(abs, range(n), threads))
+
+    expected = [sum(range(n)) for n in range(count)]
+    assert thread_map(nested, range(count), threads) == expected
+    assert list(thread_stream(nested, range(count), threads)) == expected
+
+
+def meet(threads):
+    """Passes only if that many threads run at once."""
+    barrier = threading.Barrier(threads, timeout=60)
+    assert sorted(thread_map(lambda _: barrier.wait(), range(threads), threads)) == [
+        *range(threads)
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_all_threads_run_at_once_even_after_a_fork():
+    meet(16)
+    child = multiprocessing.get_context("fork").Process(target=meet, args=(4,))
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("in_caller", [False, True])
+def test_an_error_on_any_thread_reaches_the_caller(in_caller):
+    barrier, caller = threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def task(_):
+        barrier.wait()
+        return 1 / ((threading.current_thread() is caller) != in_caller)
+
+    with pytest.raises(ZeroDivisionError):
+        thread_map(task, range(2), 2)
+
+
+def test_a_stream_runs_only_a_little_ahead():
+    source = iter(range(100))
+    stream = thread_stream(abs, source, 2)
+    assert next(stream) == 0
+    assert next(source) < 10
+    stream.close()
