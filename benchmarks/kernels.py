@@ -1,55 +1,55 @@
-"""The interpolation kernels beside BLAS, and how both scale from one thread to two."""
-
-import time
+"""The interpolation kernels beside BLAS, and how all scale from one thread to two."""
 
 import numpy as np
+from timing import matrix_product, print_table, seconds_per_call
 
 from shard_nipype.correction.acquisition import slice_planes
-from shard_nipype.correction.poses import exp_twist
+from shard_nipype.correction.poses import about, exp_twist
 from shard_nipype.kernels.cubic import BSPLINE, PAD
 from shard_nipype.kernels.registration import normal_equations
+from shard_nipype.kernels.sheared import sample_sheared, spread_sheared
 from shard_nipype.kernels.slices import sample_slices, spread_residuals
-from shard_nipype.parallel import thread_map
 
-SHAPE = (64, 80, 68)
-
-
-def seconds(task, threads):
-    """The best of several tries, per call."""
-    task()
-    best = np.inf
-    for _ in range(7):
-        started = time.perf_counter()
-        thread_map(lambda _: task(), range(8), threads)
-        best = min(best, time.perf_counter() - started)
-    return best / 8
+SHAPE = (64, 88, 76)
 
 
-def main():
+def main() -> None:
     rng = np.random.default_rng(0)
     volume, data = rng.random(np.add(SHAPE, 2 * PAD), np.float32), rng.random(SHAPE, np.float32)
-    pose = exp_twist(np.array([0.2, 0.3, 0.1, 0.002, 0.001, 0.002]))
+    pose = about(exp_twist(np.array([0.2, 0.3, 0.1, 0.03, 0.04, 0.05])), -np.array(SHAPE[::-1]) / 2)
     planes = slice_planes(np.tile(pose, (SHAPE[0], 1, 1)), np.arange(SHAPE[0]))
-    slices = volume, BSPLINE, planes, np.float32([[0, 1]]), np.ones(SHAPE, np.uint8)
-    shapes = (3, 4), (3, 3), (SHAPE[0], 3), (SHAPE[0], 4)
-    frames = [np.ones(shape, np.float32) for shape in shapes]
-    ones, matrix = np.ones(SHAPE[0], np.float32), rng.random((768, 768), np.float32)
-    # A separable 4×4×4 stencil takes 64 + 16 + 4 multiply-adds, and three sets of weights 36.
-    # With slopes it takes 192, their weights 60, and the normal equations 105.
-    tasks = {
-        "matrix product": (lambda: matrix @ matrix, 768**3),
-        "sample": (lambda: sample_slices(*slices, False), 120 * data.size),
-        "sample and spread": (
-            lambda: spread_residuals(*slices, ones, data, np.zeros_like(volume)),
-            204 * data.size,
+    weights, thin = np.ones(SHAPE, np.uint8), np.float32([[0, 1]])
+    sheared, full = (volume, BSPLINE, planes, weights), (volume, BSPLINE, planes, thin, weights)
+    spread = np.ones(SHAPE[0], np.float32), data
+    frames = [np.ones(shape, np.float32) for shape in ((3, 4), (3, 3), (64, 3), (64, 4))]
+    # Multiply-adds per pixel. Three sets of weights take 36, three passes 12, and a full stencil
+    # 64 + 16 + 4. With slopes that takes 192, their weights 60, and the normal equations 105.
+    kernels = {
+        "three passes: sample": (lambda: sample_sheared(*sheared), 48),
+        "three passes: sample and spread": (
+            lambda: spread_sheared(*sheared, *spread, np.zeros_like(volume)),
+            96,
         ),
-        "normal equations": (lambda: normal_equations(*slices, data, *frames), 357 * data.size),
+        "full stencil: sample": (lambda: sample_slices(*full, False), 120),
+        "full stencil: sample and spread": (
+            lambda: spread_residuals(*full, *spread, np.zeros_like(volume)),
+            204,
+        ),
+        "registration's normal equations": (lambda: normal_equations(*full, data, *frames), 357),
     }
-    print("| | ns per pixel | GFLOP/s | two threads |\n|---|---|---|---|")
-    for name, (task, multiply_adds) in tasks.items():
-        one, two = seconds(task, 1), seconds(task, 2)
-        per_pixel = "" if name == "matrix product" else f"{one / data.size * 1e9:.0f}"
-        print(f"| {name} | {per_pixel} | {2e-9 * multiply_adds / one:.0f} | {one / two:.2f}× |")
+    product, multiply_adds = matrix_product()
+    one, two = seconds_per_call(product)
+    limit = 2e-9 * multiply_adds / one
+    rows: list[list[object]] = [["", "ns per pixel", "GFLOP/s", "of BLAS", "two threads over one"]]
+    rows.append(["BLAS matrix product", "", f"{limit:.0f}", "", f"{one / two:.2f}"])
+    for name, (task, multiply_adds) in kernels.items():
+        one, two = seconds_per_call(task)
+        nanoseconds = one / data.size * 1e9
+        rate = 2 * multiply_adds / nanoseconds
+        rows.append(
+            [name, f"{nanoseconds:.0f}", f"{rate:.0f}", f"{rate / limit:.0%}", f"{one / two:.2f}"]
+        )
+    print_table(rows)
 
 
 if __name__ == "__main__":

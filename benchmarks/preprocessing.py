@@ -8,36 +8,21 @@ against the same simulation without noise, in the brain, in percent of the mean 
 
 import argparse
 import json
-import os
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from timing import SHARD, measure
 
 from shard_nipype.io.images import read_image, write_image
 from shard_nipype.simulation.spec import CHOICES
 
-SHARD = Path(sys.executable).with_name("shard")
-
-
-def timed(*command: object) -> tuple[float, float]:
-    """Wall and CPU seconds."""
-    started = time.monotonic()
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{command[0]} failed.")
-    return time.monotonic() - started, usage.ru_utime + usage.ru_stime
-
 
 def simulate(folder: Path, protocol: str) -> None:
     """clean.nii, and the same scan at a b=0 SNR of 15 as magnitude.nii and phase.nii."""
-    timed(SHARD, "simulate", folder / "a", "--protocol", protocol, "--snr", "inf")
-    timed(
+    measure(SHARD, "simulate", folder / "a", "--protocol", protocol, "--snr", "inf")
+    measure(
         SHARD, "simulate", folder / "b", "--protocol", protocol, "--snr", 15, "--noise", "complex"
     )
     for name, source in (
@@ -64,10 +49,11 @@ def compare_denoising(folder: Path, threads: int) -> None:
     commands = {"shard denoise": ours, "with --phase": (*ours, "--phase", folder / "phase.nii")}
     if shutil.which("dwidenoise"):
         commands["dwidenoise"] = ("dwidenoise", raw, out, "-noise", noise, *mrtrix(threads))
+    measure(*commands["with --phase"])  # compiles
     print("| | wall s | CPU s | error | highest shell's mean | σ / true σ |\n" + "|---" * 6 + "|")
     print(f"| the input | | | {accuracy(raw)} | |")
     for name, command in commands.items():
-        wall, cpu = timed(*command)
+        wall, cpu, _ = measure(*command)
         sigma = np.median(read_image(noise)[0][brain]) / truth["noise_sigma"]
         print(f"| {name} | {wall:.1f} | {cpu:.1f} | {accuracy(out)} | {sigma:.2f} |", flush=True)
 
@@ -75,11 +61,11 @@ def compare_denoising(folder: Path, threads: int) -> None:
 def compare_unringing(folder: Path, threads: int) -> None:
     raw, ours, theirs = folder / "magnitude.nii", folder / "ours.nii", folder / "theirs.nii"
     command = (SHARD, "degibbs", raw, ours, "--nthreads", threads)
-    timed(*command)  # compiles
+    measure(*command)  # compiles
     print("\n| | wall s | CPU s |\n|---|---|---|")
-    print("| shard degibbs | {:.1f} | {:.1f} |".format(*timed(*command)), flush=True)
+    print("| shard degibbs | {:.1f} | {:.1f} |".format(*measure(*command)), flush=True)
     if shutil.which("mrdegibbs"):
-        times = timed("mrdegibbs", raw, theirs, *mrtrix(threads))
+        times = measure("mrdegibbs", raw, theirs, *mrtrix(threads))
         print("| mrdegibbs | {:.1f} | {:.1f} |".format(*times))
         before, first, second = (read_image(path)[0] for path in (raw, ours, theirs))
         share = np.std(first - second) / np.std(second - before)

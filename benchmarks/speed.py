@@ -1,94 +1,161 @@
 """Time, memory and work files of whole `shard-bids` processes, with the time per step.
 
-    python benchmarks/speed.py FOLDER [--protocol dhcp] [--raw] [--threads 1 2] [--peer]
+    python benchmarks/speed.py FOLDER [--only small large one-thread raw peer start]
 
-The data come from our simulator and are kept in FOLDER; a FOLDER that already holds `bids/` is
-used as it is. `--peer` also times `dwimotioncorrect`, which must be on PATH with MRtrix3. Run it
-with nothing else running.
+The scans are simulated into FOLDER/small, large and raw, unless those already hold a `bids`.
+`dwimotioncorrect` is timed on the small one if it is on PATH. Run nothing else meanwhile.
 """
 
 import argparse
-import json
 import os
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
-import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+from timing import PLAIN, SHARD_BIDS, Cost, matrix_product, measure, print_table, seconds_per_call
+
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
-from shard_nipype.simulation.protocols import PROTOCOLS
 
-SHARD_BIDS = Path(sys.executable).with_name("shard-bids")
-PLAIN = ["--denoise-method", "none", "--unringing-method", "none"]
-
-
-def measure(command, **options):
-    """Wall seconds, CPU seconds and the peak resident GiB of a command and its children."""
-    started = time.perf_counter()
-    process = subprocess.Popen([str(word) for word in command], stdout=sys.stderr, **options)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{command[0]} failed")
-    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+CASES = {
+    "small": Simulation(protocol="neonatal"),
+    "large": Simulation(protocol="dhcp"),
+    "raw": Simulation(protocol="dhcp", snr=15, noise="complex", distortion="interleaved"),
+    # Its shells change too seldom for all to be sheared, so it needs every kernel.
+    "micro": Simulation("micro", noise="complex", distortion="interleaved", fieldmap=False),
+}
+# Each column's case and threads.
+RUNS = {"small": ("small", 2), "large": ("large", 2), "one-thread": ("large", 1), "raw": ("raw", 2)}
+OUTSIDE_STEPS = "start-up, Nipype, publishing, page"
 
 
-def step_times(log):
-    times = Counter()
-    for name, seconds in re.findall(r'Finished "(\w+?)(?:_\d+)?", elapsed time ([\d.]+)s', log):
-        times[name] += float(seconds)
-    return times
+@dataclass
+class Result:
+    cost: Cost
+    disk: float  # GB
+    steps: Counter[str]
+    samples: int
 
 
-def ours(case, threads, options):
-    out = case / f"out-{threads}"
+def simulated(folder: Path, name: str) -> Path:
+    if not (folder / name / "bids").exists():
+        simulate_dataset(folder / name, CASES[name])
+    return folder / name
+
+
+def series_of(case: Path) -> Path:
+    return min(case.glob("bids/sub-01/dwi/*_dwi.nii.gz"))
+
+
+def size_of(folder: Path) -> int:
+    try:
+        return sum(
+            Path(at, name).stat().st_size for at, _, names in os.walk(folder) for name in names
+        )
+    except FileNotFoundError:  # the run has just removed one
+        return 0
+
+
+def correct(case: Path, threads: int, options: list[str], **process: object) -> Result:
+    out = case / "out"
     shutil.rmtree(out, ignore_errors=True)
-    command = [SHARD_BIDS, case / "bids", out, "participant", "--nprocs", threads, "--keep-work"]
-    wall, cpu, memory = measure([*command, *options], stderr=subprocess.DEVNULL)
-    disk = sum(path.stat().st_size for path in (out / ".work").rglob("*"))
-    shutil.rmtree(out / ".work")
-    steps = step_times((out / "logs" / "sub-01.log").read_text())
-    steps["start-up, Nipype, page"] = wall - steps.total()
-    print(
-        f"{threads} threads: {wall:.1f} s, {cpu:.1f} CPU s, {memory:.2f} GiB, {disk / 1e9:.2f} GB"
-    )
-    print("  " + ", ".join(f"{name} {t:.1f}" for name, t in steps.most_common() if t >= 0.05))
-    return wall
+    os.sync()  # or the last run's files would be written during this one
+    for image in case.glob("bids/sub-01/*/*.gz"):
+        image.read_bytes()  # into the page cache, so that all runs start alike
+    command = [SHARD_BIDS, case / "bids", out, "participant", "--nprocs", threads]
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(measure, *command, *options, stderr=subprocess.DEVNULL, **process)
+        disk = 0
+        while not wait([running], timeout=0.5).done:
+            disk = max(disk, size_of(out / ".work"))
+    cost = running.result()
+    steps, log = Counter[str](), (out / "logs" / "sub-01.log").read_text()
+    for name, seconds in re.findall(r'Finished "(\w+?)(?:_\d+)?", elapsed time ([\d.]+)s', log):
+        steps[name] += float(seconds)
+    steps[OUTSIDE_STEPS] = cost.wall - steps.total()
+    return Result(cost, disk / 1e9, steps, int(np.prod(nib.load(series_of(case)).shape)))
 
 
-def peer(case, mask, threads):
-    (dwi,) = case.glob("bids/sub-01/dwi/*_dwi.nii.gz")
-    stem = str(dwi).removesuffix(".nii.gz")
-    sidecar = json.loads(Path(f"{stem}.json").read_text())
+def peer(case: Path) -> Cost:
+    """With our mask, and the protocol's shots and slice profile."""
+    stem = str(series_of(case)).removesuffix(".nii.gz")
+    mask = case / "out/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
     with tempfile.TemporaryDirectory() as scratch:
-        gradients = ["-fslgrad", f"{stem}.bvec", f"{stem}.bval"]
-        subprocess.run(["mrconvert", dwi, "dwi.mif", *gradients, "-quiet"], cwd=scratch, check=True)
-        options = ["-mb", sidecar.get("MultibandAccelerationFactor", 1), "-mask", mask]
-        command = ["dwimotioncorrect", "dwi.mif", "out.mif", *options, "-nthreads", threads]
-        wall, cpu, memory = measure([*command, "-quiet"], cwd=scratch)
-    print(f"dwimotioncorrect: {wall:.1f} s, {cpu:.1f} CPU s, {memory:.2f} GiB")
-    return wall
+        Path(scratch, "profile.txt").write_text("0.25 0.5 0.25\n")
+        gradients = "-fslgrad", f"{stem}.bvec", f"{stem}.bval"
+        measure("mrconvert", f"{stem}.nii.gz", "dwi.mif", *gradients, "-quiet", cwd=scratch)
+        options = "-mb", 4, "-sorder", "3,2", "-sspfile", "profile.txt", "-mask", mask
+        command = "dwimotioncorrect", "dwi.mif", "out.mif", *options, "-nthreads", 2, "-quiet"
+        return measure(*command, cwd=scratch)
 
 
-def main():
+def print_results(results: dict[str, Result]) -> None:
+    columns = results.values()
+    steps = {name: None for result in list(columns)[::-1] for name in result.steps}
+    rows: list[list[object]] = [["", *results]]
+    for name in steps:
+        if any(result.steps[name] >= 0.5 for result in columns):
+            rows.append([name, *(f"{x.steps[name]:.1f}" * (name in x.steps) for x in columns)])
+    rows.append(["wall s", *(f"{result.cost.wall:.1f}" for result in columns)])
+    rows.append(["CPU s", *(f"{result.cost.cpu:.0f}" for result in columns)])
+    rows.append(["memory, GiB", *(f"{result.cost.memory:.2f}" for result in columns)])
+    rows.append(["work files, GB", *(f"{result.disk:.2f}" for result in columns)])
+    print_table(rows)
+    for slower in ("raw", "one-thread"):
+        if {slower, "large"} <= results.keys():
+            print(
+                f"{slower} over large: {results[slower].cost.wall / results['large'].cost.wall:.2f}"
+            )
+
+
+def print_peer(case: Path, results: dict[str, Result]) -> None:
+    cost = peer(case)
+    print(f"\ndwimotioncorrect: {cost.wall:.0f} s, {cost.cpu:.0f} CPU s, {cost.memory:.2f} GiB")
+    rate = results["small"].samples / cost.wall
+    for name, result in results.items():
+        print(
+            f"{name}: {result.samples / result.cost.wall / rate:.0f} times its samples per second"
+        )
+
+
+def print_start(case: Path) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        first, second = (correct(case, 2, [], env=environment).cost.wall for _ in range(2))
+    asking = np.median([measure(SHARD_BIDS, "--help").wall for _ in range(9)])
+    print(f"\ncompiling: {first - second:.0f} s; --help: {asking:.2f} s")
+
+
+def main() -> None:
+    parts = [*RUNS, "peer", "start"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--protocol", choices=PROTOCOLS, default="neonatal")
-    parser.add_argument("--raw", action="store_true", help="complex, noisy, distorted; every step")
-    parser.add_argument("--threads", type=int, nargs="+", default=[2])
-    parser.add_argument("--peer", action="store_true")
+    parser.add_argument("folder", type=lambda name: Path(name).resolve())
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
-    case = args.folder.resolve()
-    if not (case / "bids").exists():
-        raw = {"snr": 15, "noise": "complex", "distortion": "interleaved"} if args.raw else {}
-        simulate_dataset(case, Simulation(protocol=args.protocol, **raw))
-    walls = [ours(case, threads, [] if args.raw else PLAIN) for threads in args.threads]
-    if args.peer:
-        mask = case / f"out-{args.threads[-1]}/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
-        print(f"ratio: {peer(case, mask, args.threads[-1]) / walls[-1]:.1f}")
+    runs = {name: run for name, run in RUNS.items() if name in args.only}
+    cases = {
+        name: simulated(args.folder, name) for name in ("micro", *(c for c, _ in runs.values()))
+    }
+    correct(cases["micro"], 2, [])  # compiles
+
+    results = {}
+    for name, (case, threads) in runs.items():
+        results[name] = correct(cases[case], threads, [] if case == "raw" else PLAIN)
+        if threads == 1:
+            one, two = seconds_per_call(matrix_product()[0])
+            print(f"BLAS on two threads over one: {one / two:.2f}")
+    if results:
+        print_results(results)
+    if "peer" in args.only and "small" in results and shutil.which("dwimotioncorrect"):
+        print_peer(cases["small"], results)
+    if "start" in args.only:
+        print_start(cases["micro"])
 
 
 if __name__ == "__main__":

@@ -43,4 +43,7 @@ class StateStep(Step):
         return self.load("series").open(self.load("acquisition"), self.load("estimate"), layer)
 
     def saved(self, folder: Path, **objects: object) -> dict[str, Any]:
-        return {name: save_object(folder / f"{name}.pkl", value) for name, value in objects.items()}
+        return {
+            name: save_object(folder / f"{name}.pkl", value, self.inputs.num_threads)
+            for name, value in objects.items()
+        }

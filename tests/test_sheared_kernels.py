@@ -25,7 +25,7 @@ def scene(request):
     weights = (rng.integers(1, 256, SLICES) * (rng.random(SLICES) > 0.1)).astype(np.uint8)
     weights[:, 5] = 0
     planes = slice_planes(poses, np.arange(SLICES[0]))
-    assert suits(volume.shape, planes, THIN)
+    assert suits(volume.shape, planes, THIN).all()
     return rng, volume, planes, weights
 
 

@@ -55,7 +55,7 @@ def _correct(job: Job) -> Status:
     for warning in job.scan.warnings:
         progress.warning(warning)
     fingerprint = job.fingerprint()
-    publish(job.out_dir, job.name, fingerprint, engine.run_workflow(job))
+    publish(job.out_dir, job.name, fingerprint, engine.run_workflow(job), link=not job.keep_work)
     seconds = time.monotonic() - started
     progress.info("done in %s", format_seconds(seconds))
     return job.status("done", seconds=round(seconds, 2))

@@ -23,12 +23,17 @@ def check_result(acquisition: Acquisition, estimate: Estimate) -> list[str]:
 
 def _thinned_shells(acquisition: Acquisition, estimate: Estimate) -> list[str]:
     scan, warnings = acquisition.scan, []
+    # Stacks may differ in their slices, so count along each one's own extent.
+    covers = np.array(
+        [
+            np.isin(np.arange(100) * run.stack_shape[0] // 100, shot)
+            for run in scan.runs
+            for shot in run.shots
+        ]
+    )
     for index, shell in enumerate(scan.shells):
-        # Stacks may differ in their slices, so count along each one's own extent.
-        surviving = np.zeros(100)
-        for shot in np.flatnonzero((acquisition.shell_of_shot == index) & (estimate.weights > 0.5)):
-            length = scan.runs[acquisition.run_of_shot[shot]].stack_shape[0]
-            surviving += np.isin(np.arange(100) * length // 100, acquisition.slices_of_shot[shot])
+        kept = (acquisition.shell_of_shot == index) & (estimate.weights > 0.5)
+        surviving = covers[acquisition.position_of_shot[kept]].sum(axis=0)
         needed = coefficient_count(shell.order)
         short = np.mean(surviving < needed)
         if short > _OFTEN:

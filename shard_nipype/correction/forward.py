@@ -127,9 +127,9 @@ class ForwardModel:
             else:
                 spread_residuals(contrast, self.cubic, group.planes, group.taps, *slices)
 
-        out = np.zeros_like(spectra)
+        out = self.spectrum.zeros(len(spectra))
         for family in self._families:
-            images = np.zeros((family.basis.shape[1], self._buffers.shape[2]), np.float32)
+            images = self.spectrum.zeros(family.basis.shape[1], self._buffers.shape[2:])
             padded = self.spectrum.to_images(spectra[family.rows], family.axes)
             for batch, contrasts in self._contrasts(family, padded):
                 residuals = self._buffers[1, : len(contrasts)]
@@ -200,41 +200,52 @@ class ForwardModel:
 
     def _plan(self, stack: Stack, shots: np.ndarray, fwhm: float) -> Iterator[_Family]:
         acquisition = self.acquisition
+        shots = shots[np.isin(acquisition.volume_of_shot[shots], stack.volumes)]
+        if not len(shots):
+            return
         axes, taps = self._filters(stack, fwhm)
-        to_grid = np.linalg.inv(acquisition.grid.affine)
-        by_shell = defaultdict(list)
         volumes = acquisition.volume_of_shot[shots]
-        for volume in np.intersect1d(volumes, stack.volumes).tolist():
-            shell, own = acquisition.scan.shell_of_volume[volume], shots[volumes == volume]
-            seen = self._poses[own, :3, :3] @ acquisition.directions[volume]
-            tolerance = self._model.gradient_tolerance if self.orders[shell] else 180
-            for members in _cluster(seen, tolerance):
-                slices, owners = acquisition.expand(own[members])
-                to_voxels = to_grid @ self._poses[own[members]] @ stack.window.affine
-                planes = slice_planes(to_voxels[owners], slices)
-                # A loose shell is placed by its image, in which one lean would not average out.
-                sheared = shell not in acquisition.loose_shells and suits(
-                    self._padded, planes, taps
-                )
-                group = Group(volume, own[members], slices, owners, planes, taps, sheared)
-                by_shell[shell].append((group, seen[members].mean(axis=0)))
+        seen = (self._poses[shots, :3, :3] @ acquisition.directions[volumes, :, None])[..., 0]
+        tolerances = np.where(self.orders, self._model.gradient_tolerance, 180)
+        labels = _cluster(seen, volumes, tolerances[acquisition.shell_of_shot[shots]])
+        to_voxels = (
+            np.linalg.inv(acquisition.grid.affine) @ self._poses[shots] @ stack.window.affine
+        )
+        # A loose shell is placed by its image, in which one lean would not average out.
+        sheared = suits(self._padded, to_voxels, taps)
+        sheared &= ~np.isin(acquisition.shell_of_shot[shots], acquisition.loose_shells)
+        slices, owners = acquisition.expand(shots)
+        planes = slice_planes(to_voxels[owners], slices)
+        by_shell = defaultdict(list)
+        for members, rows in zip(_members(labels), _members(labels[owners]), strict=True):
+            volume, places = int(volumes[members[0]]), members.searchsorted(owners[rows])
+            fast = bool(sheared[members].all())
+            group = Group(volume, shots[members], slices[rows], places, planes[rows], taps, fast)
+            by_shell[acquisition.scan.shell_of_volume[volume]].append((group, seen[members].sum(0)))
         for shell, entries in by_shell.items():
             # Large groups first and alike ones together, so that no thread waits for another.
             entries.sort(key=lambda entry: -len(entry[0].slices))
-            groups, means = zip(*entries, strict=True)
-            lengths = np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1e-9)
-            basis = sh_basis(np.array(means) / lengths, self.orders[shell]).astype(np.float32)
+            groups, sums = zip(*entries, strict=True)
+            lengths = np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-9)
+            basis = sh_basis(np.array(sums) / lengths, self.orders[shell]).astype(np.float32)
             yield _Family(stack, shell_rows(self.orders)[shell], axes, list(groups), basis)
 
 
-def _cluster(directions: np.ndarray, degrees: float) -> Iterator[np.ndarray]:
-    """Split directions into sets that each lie within `degrees` of their mean, roughly."""
-    left = np.arange(len(directions))
+def _cluster(directions: np.ndarray, volumes: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """Labels for sets of one volume that each lie within `degrees` of their mean, roughly."""
     reach = 4 * np.sin(np.radians(degrees) / 2) + 1e-9
+    labels, left = np.empty(len(volumes), int), np.arange(len(volumes))
     while len(left):
-        near = np.linalg.norm(directions[left] - directions[left[0]], axis=1) <= reach
-        yield left[near]
-        left = left[~near]
+        _, firsts, own = np.unique(volumes[left], return_index=True, return_inverse=True)
+        labels[left] = leaders = left[firsts][own]
+        left = left[np.linalg.norm(directions[left] - directions[leaders], axis=1) > reach[left]]
+    return labels
+
+
+def _members(labels: np.ndarray) -> list[np.ndarray]:
+    """The rising indices that have each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def _set_product(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, part: slice) -> None:

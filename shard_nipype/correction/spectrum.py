@@ -18,9 +18,10 @@ THIN = np.array([[0.0, 1.0]])  # a profile of one tap
 
 def cosines(length: int, pad: int = 0, profile: np.ndarray = THIN) -> np.ndarray:
     """The orthonormal (position, frequency) cosine basis, seen through taps (offset, weight)."""
-    positions = np.arange(-pad, length + pad) + 0.5 + profile[:, :1]
-    waves = np.cos(positions[..., None] * frequencies(length))
-    return np.tensordot(profile[:, 1], waves, 1) * np.sqrt((1 + (np.arange(length) > 0)) / length)
+    omega = frequencies(length)
+    response = profile[:, 1] @ np.exp(1j * np.outer(profile[:, 0], omega))
+    angles = np.outer(np.arange(-pad, length + pad) + 0.5, omega) + np.angle(response)
+    return np.cos(angles) * np.abs(response) * np.sqrt((1 + (omega > 0)) / length)
 
 
 def frequencies(length: int) -> np.ndarray:
@@ -90,8 +91,11 @@ class Spectrum:
 
         thread_map(convert, range(len(images)), self.threads)
 
-    def zeros(self, count: int) -> np.ndarray:
-        return np.zeros((count, *self.shape), np.float32)
+    def zeros(self, count: int, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Spectra, or images of another `shape`. They are large enough to share the filling."""
+        out = np.empty((count, *(shape or self.shape)), np.float32)
+        thread_map(lambda row: row.fill(0), out, self.threads)
+        return out
 
     def ring_means(self, values: np.ndarray) -> np.ndarray:
         """(z frequency, ring) means of a function of frequency."""

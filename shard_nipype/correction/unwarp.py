@@ -51,7 +51,7 @@ class Unwarper:
             slices, owners = self.acquisition.expand(shots)
             planes = slice_planes(to_voxels @ estimate.poses[shots[owners]] @ window.affine, slices)
             everywhere = np.ones(window.shape, np.uint8)
-            if suits(padded.shape, planes, _ONE_TAP):
+            if suits(padded.shape, planes, _ONE_TAP).all():
                 hz = sample_sheared(padded, KEYS, planes, everywhere)
             else:
                 hz = sample_slices(padded, KEYS, planes, _ONE_TAP, everywhere, True)

@@ -1,5 +1,6 @@
 """Image data, read and written a volume at a time so that no series is ever held twice."""
 
+import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
@@ -190,7 +191,10 @@ def _write_gzip(file: IO[bytes], blocks: Iterable[tuple[bytes, int, int]]) -> No
     file.write(_GZIP_HEADER)
     checksum = size = 0
     for deflated, own_checksum, own_size in blocks:
+        start = file.tell()
         file.write(deflated)
+        if hasattr(os, "posix_fadvise"):  # sets the disk to work now, and not when it is published
+            os.posix_fadvise(file.fileno(), start, len(deflated), os.POSIX_FADV_DONTNEED)
         checksum, size = isal_zlib.crc32_combine(checksum, own_checksum, own_size), size + own_size
     file.write(_LAST_DEFLATE_BLOCK + struct.pack("<II", checksum, size % 2**32))
 

@@ -43,11 +43,14 @@ def is_published(out_dir: Path, name: str, fingerprint: str) -> bool:
         return False
 
 
-def publish(out_dir: Path, name: str, fingerprint: str, folders: Mapping[Path, Path]) -> None:
+def publish(
+    out_dir: Path, name: str, fingerprint: str, folders: Mapping[Path, Path], *, link: bool = False
+) -> None:
     """Replace a scan's result, wholly or not at all. The caller holds the scan's lock.
 
     `folders` maps a folder within `out_dir` to the folder whose files belong there. Everything
-    that needs space is done first, out of sight; the exchange itself only renames.
+    that needs space is done first, out of sight; the exchange itself only renames. With `link`,
+    which is for folders that are about to be removed, files are not copied within a disk.
     """
     sources = {
         (target / file.name).as_posix(): file
@@ -59,7 +62,7 @@ def publish(out_dir: Path, name: str, fingerprint: str, folders: Mapping[Path, P
     shutil.rmtree(staging, ignore_errors=True)
     try:
         for file, source in sources.items():
-            _copy(source, staging / "new" / file)
+            _copy(source, staging / "new" / file, link)
         sizes = {file: source.stat().st_size for file, source in sources.items()}
         _exchange(out_dir, name, staging, fingerprint, sizes)
     finally:
@@ -101,9 +104,13 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def _copy(source: Path, target: Path) -> None:
+def _copy(source: Path, target: Path, link: bool) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)
+    if link:
+        with suppress(OSError):
+            os.link(source, target)
+    if not target.exists():
+        shutil.copyfile(source, target)
     _flush(target)
 
 

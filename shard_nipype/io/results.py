@@ -1,6 +1,7 @@
 """The tables among a scan's derivatives, read back. Damage is raised as one of `DAMAGE`."""
 
 import csv
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ def number(text: Any) -> float:
         value = float(text)
     except (TypeError, ValueError):
         return np.nan
-    return value if np.isfinite(value) else np.nan
+    return value if math.isfinite(value) else np.nan
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

@@ -1,5 +1,6 @@
 """The tables among the derivatives, and what their columns mean."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -118,5 +119,5 @@ def write_release_files(stem: str, acquisition: Acquisition, estimate: Estimate)
 
 def _cell(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value + 0.0:.8g}" if np.isfinite(value) else "n/a"
+        return f"{value + 0.0:.8g}" if math.isfinite(value) else "n/a"
     return " ".join(str(value).replace('"', "'").split()) or "n/a"

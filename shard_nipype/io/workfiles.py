@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from shard_nipype.parallel import chunks, thread_map
+
 
 def create_array(path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """A writable, memory-mapped .npy file of zeros."""
@@ -23,7 +25,7 @@ def map_array(path: Path | str) -> np.ndarray:
     return np.asarray(np.load(path, mmap_mode="r"))
 
 
-def save_object(path: Path, value: object) -> str:
+def save_object(path: Path, value: object, threads: int = 1) -> str:
     """Pickle `value`. Its large arrays go to .npy files beside it, to be mapped when loaded."""
     count = 0
 
@@ -34,7 +36,9 @@ def save_object(path: Path, value: object) -> str:
                 return None
             count += 1
             name = f"{path.stem}_{count}.npy"
-            np.save(path.with_name(name), item)
+            stored = np.asarray(create_array(path.with_name(name), item.shape, item.dtype))
+            parts = chunks(len(item), -(-len(item) // threads))
+            thread_map(lambda part: np.copyto(stored[part], item[part]), parts, threads)
             return name
 
     with path.open("wb") as file:

@@ -21,10 +21,10 @@ _SPARE = 2 * WIDE  # around a line of pixels, for lanes that are not used
 _STEP = np.repeat([0, 1], WIDE).astype(np.float32)
 
 
-def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> bool:
-    """Whether these kernels can take the place of those in `slices`."""
-    lean = np.abs(planes[:, :, :2] - np.eye(3, 2)).max()
-    return bool(lean < _MOST_LEAN and shape[2] >= WIDE and taps.tolist() == [[0, 1]])
+def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """For each plane, whether these kernels can take the place of those in `slices`."""
+    lean = np.abs(planes[:, :3, :2] - np.eye(3, 2)).max(axis=(1, 2))
+    return (lean < _MOST_LEAN) & (shape[2] >= WIDE and taps.tolist() == [[0, 1]])
 
 
 @inlined
