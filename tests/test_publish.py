@@ -27,6 +27,19 @@ def publish_files(root, files, fingerprint, name="sub-01"):
     publish(root / "out", name, fingerprint, folders)
 
 
+@pytest.mark.parametrize("link", [False, True])
+@pytest.mark.parametrize("same_disk", [False, True])
+def test_only_work_files_that_will_go_are_linked(tmp_path, monkeypatch, link, same_disk):
+    source = tmp_path / "work" / Path(SERIES).name
+    source.parent.mkdir()
+    source.write_text("new")
+    if not same_disk:
+        at_call(monkeypatch, "link", 0, disk_full)
+    publish(tmp_path / "out", "sub-01", "a", {Path(SERIES).parent: source.parent}, link=link)
+    assert visible(tmp_path) == {SERIES: "new"}
+    assert source.samefile(tmp_path / "out" / SERIES) == (link and same_disk)
+
+
 def visible(root):
     files = (path for path in (root / "out").glob("sub-*/**/*") if path.is_file())
     return {str(path.relative_to(root / "out")): path.read_text() for path in files}
