@@ -98,14 +98,30 @@ def test_results_that_should_not_be_trusted_are_warned_of(scene):
         assert words in warning
 
 
+@pytest.mark.parametrize("stretch", [0, 0.8])  # mm per slice, of registration's bias
 @pytest.mark.parametrize("wrong", [False, True])
-def test_a_slice_order_that_the_motion_does_not_follow_is_warned_of(scene, wrong):
+def test_a_slice_order_that_the_motion_does_not_follow_is_warned_of(scene, wrong, stretch):
     acquisition, estimate, _, _ = scene
     count = len(estimate.weights)
     ascending = np.array([min(slices) for slices in acquisition.slices_of_shot])
     time = 6 * acquisition.volume_of_shot + ascending if wrong else np.arange(count)
     twists = np.sin(time / 7)[:, None] * [2, 1, 0, 0.02, 0, 0]
+    twists[:, 2] = stretch * ascending
     information = np.tile(np.eye(9) * 1e4, (count, 1, 1))
     found = Measurements(np.arange(count), exp_twist(twists), information, None, None)
     warnings = check_slice_order(acquisition, estimate, found)
     assert ["factor 1" in warning for warning in warnings] == [True] * wrong
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_errors_that_neighbouring_slices_share_do_not_speak_against_the_slice_order(seed):
+    run = make_run(shape=(8, 8, 16), shells=((0, 4), (1000, 36)))
+    acquisition = acquire(run)
+    places = np.array([min(slices) for slices in acquisition.slices_of_shot])
+    # Correlated by 0.8 from slice to slice, an ascending path is about a quarter shorter.
+    covariance = 0.8 ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+    errors = np.random.default_rng(seed).multivariate_normal(np.zeros(8), covariance, (3, 40))
+    twists = np.pad(errors[:, acquisition.volume_of_shot, places].T, ((0, 0), (0, 3)))
+    information = np.tile(np.eye(9), (len(places), 1, 1))
+    found = Measurements(np.arange(len(places)), exp_twist(twists), information, None, None)
+    assert check_slice_order(acquisition, estimate_of(acquisition), found) == []

@@ -1,5 +1,6 @@
 """Warnings for metadata that the data contradict."""
 
+from functools import partial
 from itertools import permutations
 from math import gcd
 
@@ -15,7 +16,10 @@ from shard_nipype.correction.solver import Coefficients
 _CLEARLY_STRAIGHTEST = 0.96  # of the runner-up's bending; brains give 0.83 to 0.95
 _FIBROUS = 0.28  # the bending is 1/3 by chance, and 0.25 to 0.275 in a brain
 _ENOUGH_BRAIN = 2000  # voxels: in fewer, chance can favour a wrong arrangement
-_CLEARLY_SMOOTHER = 0.8  # of the path's length
+# Shares of the path's length. Neighbouring slices share registration errors, which alone shorten
+# it to about 0.8 in an order that takes smaller strides through the stack.
+_CLEARLY_SMOOTHER = 0.85
+_CLEARLY_SMOOTHER_IN_SMALLER_STRIDES = 0.7
 
 
 def check_gradients(
@@ -83,21 +87,38 @@ def check_slice_order(
         shots = np.flatnonzero(acquisition.run_of_shot == index).reshape(len(run.volumes), -1)
         if len(run.shots) < 4 or len(np.unique(found.unit_of_shot[shots])) < shots.size / 2:
             continue
-
-        def path(order: np.ndarray, shots: np.ndarray = shots) -> float:
-            sequence = shots[:, order].ravel()
-            steps = np.diff(twists[found.unit_of_shot[sequence[trusted[sequence]]]], axis=0)
-            return float(np.linalg.norm(steps, axis=1).sum())
-
+        path = partial(_path_length, twists[found.unit_of_shot[shots]], trusted[shots])
         by_position = np.argsort([min(shot) for shot in run.shots])
-        others = {name: path(by_position[order]) for name, order in _orders(len(run.shots)).items()}
-        best = min(others, key=others.__getitem__)
-        if others[best] < _CLEARLY_SMOOTHER * path(np.arange(len(run.shots))):
+        length, stride = path(np.arange(len(run.shots))), _stride(np.argsort(by_position))
+        smoother = {}
+        for name, order in _orders(len(run.shots)).items():
+            smaller = _stride(order) < stride
+            share = _CLEARLY_SMOOTHER_IN_SMALLER_STRIDES if smaller else _CLEARLY_SMOOTHER
+            if (other := path(by_position[order])) < share * length:
+                smoother[name] = other
+        if smoother:
+            best = min(smoother, key=smoother.__getitem__)
             warnings.append(
                 f"The motion in {run.image.name} does not follow its slice order: it is clearly "
                 f"smoother with {best}. Check SliceTiming, or state the order with --slice-order."
             )
     return warnings
+
+
+def _path_length(twists: np.ndarray, trusted: np.ndarray, order: np.ndarray) -> float:
+    """Through the trusted twists, (volume, shot, 6), with each volume's shots in this order."""
+    # What a place in the stack shows in all volumes is registration's bias, not motion.
+    within = twists - np.median(twists, axis=1, keepdims=True)
+    counts = np.maximum(trusted.sum(axis=0), 1)[:, None]
+    moved = twists - (within * trusted[..., None]).sum(axis=0) / counts
+    steps = np.diff(moved[:, order][trusted[:, order]], axis=0)
+    return float(np.linalg.norm(steps, axis=1).sum())
+
+
+def _stride(places: np.ndarray) -> float:
+    """The mean distance from shot to shot. In multiband, the last place borders on the first."""
+    steps = np.abs(np.diff(places))
+    return float(np.minimum(steps, len(places) - steps).mean())
 
 
 def _orders(count: int) -> dict[str, np.ndarray]:
