@@ -61,6 +61,7 @@ def main() -> None:
         whole = time.perf_counter() - started
         log.seek(0)
         sections = list(map(json.loads, log))
+    sections = [tasks for tasks in sections if len(tasks) > 1]
     serial = whole - sum(map(sum, sections))
     print(f"{whole:.1f} s, of which {serial:.1f} s or {serial / whole:.1%} are serial")
     for threads in THREADS:
