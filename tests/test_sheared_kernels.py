@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from scenes import acquire, make_run, project, random_poses, textured_ball
 from scipy import ndimage
 
 from shard_nipype.correction.acquisition import slice_planes
+from shard_nipype.correction.forward import ForwardModel
 from shard_nipype.correction.poses import exp_twist
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
 from shard_nipype.kernels.sheared import sample_sheared, spread_sheared, suits
 from shard_nipype.kernels.slices import sample_slices
+from shard_nipype.method import Model
 
 THIN = np.float32([[0, 1]])
 SLICES = (9, 14, 41)
@@ -98,3 +101,18 @@ def test_what_does_not_suit_them():
     assert not suits((9, 9, 15), planes(0), THIN)
     assert not suits((9, 9, 16), planes(np.nan), THIN)
     assert not suits((9, 9, 16), planes(0), np.float32([[-0.5, 0.5], [0.5, 0.5]]))
+
+
+@pytest.mark.parametrize("multiband", [1, 2])
+def test_only_shots_of_several_slices_lean(multiband, monkeypatch):
+    shots = np.arange(6).reshape(multiband, -1).T.tolist()
+    run = make_run((16, 9, 6), ((1000, 8),), shots=tuple(map(tuple, shots)))
+    acquisition, rng = acquire(run), np.random.default_rng(0)
+    poses, signal = random_poses(acquisition, rng, degrees=3), textured_ball(acquisition, rng)
+
+    def slices():
+        return project(ForwardModel(acquisition, signal.orders, poses, Model()), signal.images)
+
+    chosen = slices()
+    monkeypatch.setattr("shard_nipype.kernels.sheared._MOST_LEAN", 0)
+    assert np.array_equal(chosen, slices()) == (multiband == 1)
