@@ -9,11 +9,11 @@ from pathlib import Path
 from shard_nipype.errors import InputError
 from shard_nipype.scan import Scan
 
-# Each need is a fixed part and a part per sample (voxels × volumes), with every step on.
-_MEMORY_BYTES = (0.6e9, 20)
-_DISK_BYTES = (0, 35)
-_CPU_SECONDS = (5, 3e-6)
-_SERIAL_SHARE = 0.15
+# With every step on, and a head that fills the field of view. A sample is a voxel of one volume.
+_MEMORY_BYTES = (0.5e9, 5, 400, 28)  # fixed, per sample, per voxel, and per voxel and coefficient
+_DISK_BYTES = 46  # per sample
+_CPU_SECONDS = (10, 2.2e-6)  # fixed, and per sample
+_SERIAL_SHARE = 0.2
 
 MEBIBYTE = 2**20
 
@@ -29,10 +29,12 @@ class Needs:
 
 
 def estimate(scan: Scan) -> Needs:
-    memory, disk, seconds = (
-        fixed + each * scan.samples for fixed, each in (_MEMORY_BYTES, _DISK_BYTES, _CPU_SECONDS)
-    )
-    return Needs(int(memory), int(disk), seconds)
+    voxels = math.prod(scan.runs[0].shape)
+    coefficients = sum((shell.order + 1) * (shell.order + 2) // 2 for shell in scan.shells)
+    counts = 1, scan.samples, voxels, voxels * coefficients
+    memory = sum(each * count for each, count in zip(_MEMORY_BYTES, counts, strict=True))
+    seconds = _CPU_SECONDS[0] + _CPU_SECONDS[1] * scan.samples
+    return Needs(int(memory), _DISK_BYTES * scan.samples, seconds)
 
 
 def check_memory(scan: Scan, limit: int) -> None:
