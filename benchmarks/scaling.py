@@ -30,22 +30,28 @@ def record_sections(log: IO[str]) -> None:
         if inside or threads <= 1:
             yield from map(function, items)
             return
-        tasks = []
+        tasks, opened = [], time.perf_counter()
         for item in items:
             inside, started = True, time.perf_counter()
             result = function(item)
             inside = False
             tasks.append(time.perf_counter() - started)
             yield result
-        print(json.dumps(tasks), file=log, flush=True)
+        print(json.dumps([tasks, time.perf_counter() - opened - sum(tasks)]), file=log, flush=True)
 
-    parallel.thread_stream = stream
-    parallel.thread_map = lambda *arguments: list(stream(*arguments))
+    def mapped(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
+        items = list(items)
+        return list(stream(function, items, min(threads, len(items))))
+
+    parallel.thread_stream, parallel.thread_map = stream, mapped
 
 
-def shared_out(tasks: list[float], threads: int) -> float:
-    """How long a section takes if each task goes to the first thread that is free."""
-    busy = [0.0] * threads
+def shared_out(tasks: list[float], beside: float, threads: int) -> float:
+    """How long a section takes if each task goes to the first thread that is free.
+
+    `beside` is the caller's serial work meanwhile, such as unpacking or writing a file.
+    """
+    busy = [beside] + [0.0] * (threads - 1)
     for task in tasks:
         busy[busy.index(min(busy))] += task
     return max(busy)
@@ -61,11 +67,12 @@ def main() -> None:
         whole = time.perf_counter() - started
         log.seek(0)
         sections = list(map(json.loads, log))
-    sections = [tasks for tasks in sections if len(tasks) > 1]
-    serial = whole - sum(map(sum, sections))
-    print(f"{whole:.1f} s, of which {serial:.1f} s or {serial / whole:.1%} are serial")
+    alone = whole - sum(sum(tasks) + beside for tasks, beside in sections)
+    beside = sum(beside for _, beside in sections)
+    print(f"{whole:.1f} s, of which {(alone + beside) / whole:.1%} are serial:")
+    print(f"{alone:.1f} s alone, and {beside:.1f} s beside tasks")
     for threads in THREADS:
-        seconds = serial + sum(shared_out(tasks, threads) for tasks in sections)
+        seconds = alone + sum(shared_out(*section, threads) for section in sections)
         print(f"{threads} threads: at best {seconds:.1f} s, {whole / seconds:.1f} times as fast")
 
 
