@@ -8,6 +8,7 @@ output can be compared. Tensors are DIPY's.
 
 import argparse
 import json
+import logging
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -142,6 +143,7 @@ def main():
     parser.add_argument("--participant-label", nargs="+", default=())
     parser.add_argument("--left-out", action="store_true", help="also predict left-out volumes")
     args = parser.parse_args()
+    logging.getLogger("nipype.workflow").setLevel(logging.WARNING)  # or it buries the table
     settings = load_settings(**PLAIN)
     scans = plan_dataset(args.bids, settings, participants=args.participant_label).scans
     print("| scan | FA | edges, per shell | left out: default | paper |\n|---|---|---|---|---|")
