@@ -24,7 +24,7 @@ STALLING_TASK = """
 import pathlib, runpy, sys, time
 from shard_nipype.cluster import worker
 
-def stall(*arguments):
+def stall(*arguments, **options):
     pathlib.Path(sys.argv[0]).with_name("stalled").touch()
     time.sleep(3600)
 
