@@ -27,8 +27,10 @@ CASES = {
     "small": Simulation(protocol="neonatal"),
     "large": Simulation(protocol="dhcp"),
     "raw": Simulation(protocol="dhcp", snr=15, noise="complex", distortion="interleaved"),
-    # Its shells change too seldom for all to be sheared, so it needs every kernel.
-    "micro": Simulation("micro", noise="complex", distortion="interleaved", fieldmap=False),
+    # Some of its slices are too steep to be sheared, so it needs every kernel.
+    "micro": Simulation(
+        "micro", motion="severe", noise="complex", distortion="interleaved", fieldmap=False
+    ),
 }
 # Each column's case and threads.
 RUNS = {"small": ("small", 2), "large": ("large", 2), "one-thread": ("large", 1), "raw": ("raw", 2)}

@@ -18,7 +18,7 @@ done
 scratch=$(mktemp -d)
 export HOME="$scratch"
 cd "$scratch"
-shard simulate plain --protocol micro --distortion single
+shard simulate plain --protocol micro --distortion single --multiband 1
 shard simulate rich --protocol micro --noise complex --distortion interleaved --no-fieldmap
 shard-bids plain/bids plain/out participant
 shard-bids rich/bids rich/out participant --eddy-currents on
