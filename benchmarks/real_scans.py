@@ -8,7 +8,6 @@ output can be compared. Tensors are DIPY's.
 
 import argparse
 import json
-import logging
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +18,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 from scipy import ndimage
 
+from shard_nipype.cluster.logs import drop_foreign_handlers
 from shard_nipype.correction.acquisition import Acquisition
 from shard_nipype.correction.estimate import Estimate
 from shard_nipype.correction.forward import ForwardModel
@@ -143,7 +143,7 @@ def main():
     parser.add_argument("--participant-label", nargs="+", default=())
     parser.add_argument("--left-out", action="store_true", help="also predict left-out volumes")
     args = parser.parse_args()
-    logging.getLogger("nipype.workflow").setLevel(logging.WARNING)  # or it buries the table
+    drop_foreign_handlers()  # or Nipype's log buries the table
     settings = load_settings(**PLAIN)
     scans = plan_dataset(args.bids, settings, participants=args.participant_label).scans
     print("| scan | FA | edges, per shell | left out: default | paper |\n|---|---|---|---|---|")

@@ -6,13 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from shard_nipype.correction.harmonics import coefficient_count
 from shard_nipype.errors import InputError
 from shard_nipype.scan import Scan
 
-# With every step on, and a head that fills the field of view. A sample is a voxel of one volume.
-_MEMORY_BYTES = (0.5e9, 5, 400, 28)  # fixed, per sample, per voxel, and per voxel and coefficient
-_DISK_BYTES = 46  # per sample
-_CPU_SECONDS = (10, 2.2e-6)  # fixed, and per sample
 _SERIAL_SHARE = 0.2
 
 MEBIBYTE = 2**20
@@ -29,12 +26,14 @@ class Needs:
 
 
 def estimate(scan: Scan) -> Needs:
+    """Fitted to runs with every step on, and a head that fills the field of view."""
     voxels = math.prod(scan.runs[0].shape)
-    coefficients = sum((shell.order + 1) * (shell.order + 2) // 2 for shell in scan.shells)
-    counts = 1, scan.samples, voxels, voxels * coefficients
-    memory = sum(each * count for each, count in zip(_MEMORY_BYTES, counts, strict=True))
-    seconds = _CPU_SECONDS[0] + _CPU_SECONDS[1] * scan.samples
-    return Needs(int(memory), _DISK_BYTES * scan.samples, seconds)
+    coefficients = sum(coefficient_count(shell.order) for shell in scan.shells)
+    return Needs(
+        memory=500_000_000 + 5 * scan.samples + (400 + 28 * coefficients) * voxels,
+        disk=46 * scan.samples,
+        cpu_seconds=10 + 2.2e-6 * scan.samples,
+    )
 
 
 def check_memory(scan: Scan, limit: int) -> None:
