@@ -70,6 +70,7 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     effects = f"add effects of the scanner: 'all', or any of {', '.join(EFFECTS)}"
     add("effects", effects, nargs="+", choices=(*EFFECTS, "all"), metavar="NAME")
     add("anat", "add an anatomical image, with the head in another position")
+    add("detailed", "give the white matter thin, winding bundles and small lesions")
     add("multiband", "the multiband factor (default: the protocol's)", type=int, metavar="N")
     add("thickness", "the slice thickness (default: the protocol's)", type=float, metavar="MM")
     add("orthogonal", "acquire two runs of thick slices, one axial and one coronal")

@@ -4,12 +4,14 @@ Shapes are drawn in coordinates in which the brain is roughly the unit ball, x t
 y to the front and z up.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 Triple = tuple[float, float, float]
 EXTENT = 1.3  # nothing lies further from the centre
+_LESIONS = 12
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,29 @@ def draw_anatomy(points: np.ndarray, finest: float, rng: np.random.Generator) ->
         texture=1 + 0.06 * ripples(points, max(0.3, 4 * finest), rng, 12) + 0.05 * z - 0.04 * y,
         radius=radius,
     )
+
+
+def with_detail(
+    head: Anatomy, points: np.ndarray, finest: float, rng: np.random.Generator
+) -> tuple[Anatomy, np.ndarray, np.ndarray]:
+    """The head with what a prior could smooth away; its lesions' share, and their centres.
+
+    Its tracts wind, and are split into bundles a few voxels wide. A lesion is a ball, two voxels
+    across, that is taken out of the white matter.
+    """
+    tracts = []
+    for share, tangent in head.tracts:
+        bundles = step(ripples(points, 7 * finest, rng), 0.3)
+        winding = tangent + 0.5 * np.stack([ripples(points, 8 * finest, rng) for _ in range(3)])
+        tracts.append(((share + 0.25) * bundles, winding / np.linalg.norm(winding, axis=0)))
+    total = np.maximum(sum(share for share, _ in tracts) / 0.9, 1)
+    depth = ndimage.distance_transform_edt(head.white > 0.9)
+    deep = points[:, depth >= np.quantile(depth[depth > 0], 0.9)]
+    centres, lesions = rng.choice(deep.T, _LESIONS, replace=False), np.zeros_like(head.white)
+    for centre in centres:
+        lesions = np.maximum(lesions, ellipsoid(points, centre, (finest,) * 3) * head.white)
+    tracts = [(share / total, tangent) for share, tangent in tracts]
+    return replace(head, white=head.white - lesions, tracts=tracts), lesions, centres
 
 
 def _deep_structures(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

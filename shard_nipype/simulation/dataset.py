@@ -36,7 +36,7 @@ def simulate_dataset(out: Path, spec: Simulation) -> None:
 
 def _simulate_subject(subject: Subject) -> None:
     spec, protocol = subject.spec, PROTOCOLS[subject.spec.protocol]
-    phantom = make_phantom(protocol, subject.random("head"))
+    phantom = make_phantom(protocol, subject.random("head"), detailed=spec.detailed)
     runs = plan_runs(spec, CENTRE)
     scanner = make_scanner(subject, phantom, runs)
     motions = synthetic_motion(subject, runs, CENTRE)

@@ -11,6 +11,8 @@ _TENSOR_BVALUE = 1200.0  # s/mm²: above it, the signal's logarithm is no longer
 _KURTOSIS_BVALUES = (1500.0, 3000.0)  # the fit must reach the first, and stops at the second
 _KURTOSIS_RANGE = (-3 / 7, 10.0)  # from water in spheres to far beyond any tissue, as in DIPY
 _LEAST_SIGNAL = 1e-3  # of the mean: keeps logarithms finite
+_SAME_SHELL = 0.95  # of a b-value
+_AROUND = (2, 3.5)  # voxels from a lesion's centre
 _CHUNK = 4096  # voxels that are fitted at once, which bounds the memory
 
 
@@ -56,6 +58,28 @@ def diffusion_measures(
         apparent = terms[:, 7:] @ _monomials(sphere, 4).T / np.maximum(along**2, 1e-12)
         measures["mk"] = np.clip(apparent, *_KURTOSIS_RANGE).mean(axis=1)
     return measures
+
+
+def crossings_kept(
+    found: np.ndarray, true: np.ndarray, bvalues: np.ndarray, directions: np.ndarray
+) -> float | None:
+    """The slope of found on true, in what a tensor's shape leaves of the highest shell."""
+    highest = bvalues > _SAME_SHELL * bvalues.max()
+    design = _monomials(directions[highest], 2)
+    if not true.size or len(design) <= 2 * design.shape[1]:
+        return None
+    leaves = np.eye(len(design)) - design @ np.linalg.pinv(design)
+    got, wanted = leaves @ found[highest], leaves @ true[highest]
+    return float(np.vdot(got, wanted) / np.vdot(wanted, wanted))
+
+
+def lesion_contrast(values: np.ndarray, distances: np.ndarray, white: np.ndarray) -> float:
+    """A measure in the white matter around lesions, less that within them.
+
+    `distances` are in voxels, from each voxel to the nearest lesion's centre.
+    """
+    around = white & (distances > _AROUND[0]) & (distances < _AROUND[1])
+    return float(values[around].mean() - values[distances < 1].mean())
 
 
 def _fit_logarithm(signal: np.ndarray, design: np.ndarray) -> np.ndarray | None:

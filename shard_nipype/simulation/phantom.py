@@ -3,7 +3,7 @@
 Nothing here uses the correction's basis or interpolation: a fault in those cannot cancel out.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.kernels.phantom import phantom_signal
-from shard_nipype.simulation.anatomy import EXTENT, Anatomy, draw_anatomy
+from shard_nipype.simulation.anatomy import EXTENT, Anatomy, draw_anatomy, with_detail
 from shard_nipype.simulation.protocols import Contrast, Protocol
 
 CENTRE = np.array([3.0, -12.0, 9.0])  # away from the origin, which rotations are about
@@ -75,6 +75,7 @@ class Phantom:
     spacing: float  # mm; the grid is centred on CENTRE
     contrast: Contrast
     perfusion: float = 0.0  # the share of the b=0 signal that is flowing blood, except in fluid
+    lesions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # their centres, in mm
 
     def signal(
         self,
@@ -114,14 +115,15 @@ class Phantom:
         return {"white": largest == 2, "grey": largest == 1}
 
     def save(self, path: Path) -> None:
-        np.savez(path, **{field.name: getattr(self, field.name) for field in fields(self)})
+        np.savez(path, **{x.name: getattr(self, x.name) for x in fields(self)})
 
     @classmethod
     def load(cls, path: Path) -> "Phantom":
         with np.load(path) as stored:
             spacing, contrast = stored["spacing"].item(), stored["contrast"].item()
             perfusion = float(stored.get("perfusion", 0.0))
-            return cls(stored["maps"], stored["inside"], spacing, contrast, perfusion)
+            lesions = stored.get("lesions", np.zeros((0, 3)))
+            return cls(stored["maps"], stored["inside"], spacing, contrast, perfusion, lesions)
 
     @cached_property
     def _occupied(self) -> np.ndarray:
@@ -152,20 +154,25 @@ def draw_head(
     return draw_anatomy(points, protocol.voxel / float(radii.mean()), rng)
 
 
-def make_phantom(protocol: Protocol, rng: np.random.Generator) -> Phantom:
+def make_phantom(protocol: Protocol, rng: np.random.Generator, detailed: bool = False) -> Phantom:
     """A random head of the protocol's size and contrast, drawn at twice its resolution."""
     spacing, radii = protocol.voxel / 2, draw_radii(protocol, rng)
     halves = np.ceil(EXTENT * radii / spacing).astype(int) + 2
     axes = [np.arange(-n, n + 1) * spacing / r for n, r in zip(halves, radii, strict=True)]
     points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], dtype=np.float32)
-    head = draw_head(protocol, radii, points, rng)
+    head, centres = draw_head(protocol, radii, points, rng), np.zeros((0, 3))
+    lesions = np.zeros_like(head.white)
+    if detailed:
+        head, lesions, centres = with_detail(
+            head, points, protocol.voxel / float(radii.mean()), rng
+        )
 
     fluid, grey, white, scalp = (tissue.b0 for tissue in _TISSUES[protocol.contrast])
     radial = _RADIAL_SHARE_OF_CORTEX[protocol.contrast] * head.cortex
     fibres = [share * head.white * _FIBRES[protocol.contrast].b0 for share, _ in head.tracts]
     fibres[-1] += radial * grey
     channels = [
-        fluid * head.fluid,
+        fluid * head.fluid + white * lesions,  # free water that b=0 does not show
         grey * (head.cortex - radial + 0.85 * head.nuclei),
         white * head.white * (1 - sum(share for share, _ in head.tracts)),
         scalp * head.scalp,
@@ -173,9 +180,10 @@ def make_phantom(protocol: Protocol, rng: np.random.Generator) -> Phantom:
     for axis in range(3):
         channels += [f * along[axis] for f, (_, along) in zip(fibres, head.tracts, strict=True)]
     maps = np.stack([_blurred(channel * head.texture) for channel in channels]).reshape(16, -1)
-    inside = _blurred(head.fluid + head.cortex + head.nuclei + head.white)
+    inside = _blurred(head.fluid + head.cortex + head.nuclei + head.white + lesions)
     maps = np.ascontiguousarray(maps.T).reshape(*inside.shape, 4, 4)
-    return Phantom(maps, inside, spacing, protocol.contrast, protocol.perfusion)
+    centres = CENTRE + centres * radii
+    return Phantom(maps, inside, spacing, protocol.contrast, protocol.perfusion, centres)
 
 
 def _blurred(channel: np.ndarray) -> np.ndarray:

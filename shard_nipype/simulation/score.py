@@ -5,6 +5,7 @@ from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from shard_nipype.errors import InputError
@@ -13,7 +14,13 @@ from shard_nipype.io.images import read_image
 from shard_nipype.io.text import read_json
 from shard_nipype.outputs.status import read_statuses
 from shard_nipype.simulation.derived_head import DerivedHead
-from shard_nipype.simulation.measures import diffusion_measures, rmse, without_smooth_gain
+from shard_nipype.simulation.measures import (
+    crossings_kept,
+    diffusion_measures,
+    lesion_contrast,
+    rmse,
+    without_smooth_gain,
+)
 from shard_nipype.simulation.motion import moved, transforms
 from shard_nipype.simulation.phantom import Phantom
 from shard_nipype.simulation.recording import Head
@@ -21,6 +28,7 @@ from shard_nipype.simulation.shots_table import ShotsTable, read_runs
 
 _SERIES = "_desc-preproc_dwi"
 _SHOTS = "_desc-shots_timeseries.tsv"
+_NEAR_LESION = 4  # voxels
 Figures = dict[str, float | None]
 
 
@@ -39,6 +47,9 @@ def score(case: Path, out: Path) -> dict[str, Any]:
     - `white_fa_bias_percent`, and likewise for `grey`, `md` and `mk`: the error of the tissue's
       mean FA, mean diffusivity or mean kurtosis, in percent of the true mean. None where the
       gradients do not determine it, or the head has no tissue labels.
+    - `crossings_kept`, `lesion_contrast_kept`: 1 where nothing is lost of white matter's signal
+      beyond a tensor's shape in the highest shell, and of the lesions' contrast in mean
+      diffusivity. The second is None unless the head is `detailed`.
 
     Where a receive field was simulated, one smooth gain for all volumes is divided out first.
     "missing" names the runs that no derivative covers.
@@ -180,6 +191,18 @@ def _signal_errors(
                 float(100 * (got[name].mean() / wanted[name].mean() - 1)) if name in got else None
             )
             biases[f"{tissue}_{name}_bias_percent"] = bias
+    white = tissues.get("white", np.zeros(len(inside), bool))
+    kept = crossings_kept(found[:, white], true[:, white], bvalues, directions)
+    biases |= {"crossings_kept": kept, "lesion_contrast_kept": None}
+    if isinstance(head, Phantom) and len(head.lesions):
+        distances = KDTree(head.lesions).query(inside)[0] / (2 * head.spacing)
+        near = distances < _NEAR_LESION
+        got, wanted = (diffusion_measures(s[:, near], bvalues, directions) for s in (found, true))
+        if "md" in got:
+            kept, whole = (
+                lesion_contrast(x["md"], distances[near], white[near]) for x in (got, wanted)
+            )
+            biases["lesion_contrast_kept"] = kept / whole
     return rmse(found, true), biases
 
 

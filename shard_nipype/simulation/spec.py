@@ -35,6 +35,7 @@ PHANTOM_ONLY = (
     "tilt",
     "effects",
     "anat",
+    "detailed",
 )
 
 
@@ -65,6 +66,7 @@ class Simulation:
     turn: float | None = None  # degrees, halfway through and lasting; None follows `protocol`
     effects: tuple[str, ...] = ()  # of the scanner: names from `EFFECTS`, or "all"
     anat: str = "none"  # the contrast of an anatomical image
+    detailed: bool = False  # thin, winding bundles and small lesions in the white matter
 
     def __post_init__(self) -> None:
         names = (self.effects,) if isinstance(self.effects, str) else tuple(self.effects)
