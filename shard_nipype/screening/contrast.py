@@ -24,6 +24,7 @@ _ANISOTROPIC = 500  # s/mm²: below this, directions hardly differ
 _CLEAR_F_RATIO = 2.5
 _LESS_ANISOTROPY = 0.35  # in variance: planar b-tensors give 0.25, and spherical ones 0
 _OTHER_ATTENUATION = 1.3  # runs of one head agree within 1.1
+_DISTORTED_APART = -0.5  # a correlation: opposite encodings move the fluid's rim, and can give -0.2
 _SAME_POSE_DEGREES = 5  # after a larger turn, the alignment may have failed
 _UNWEIGHTED_OVER_WEIGHTED = 1.3  # the least ratio for a true b=0; a mislabelled one is found later
 
@@ -94,7 +95,8 @@ class ContrastCheck:
         if abs(np.log(first.attenuation / second.attenuation)) > np.log(_OTHER_ATTENUATION):
             shares = " and ".join(sorted(f"{each.attenuation:.0%}" for each in samples))
             return f"at b={first.bvalue:.0f} they keep {shares} of their b=0 signal"
-        if _correlation(first, second) < 0:
+        alike = set(one.encodings) == set(other.encodings)
+        if _correlation(first, second) < (0 if alike else _DISTORTED_APART):
             return "what is bright in the b=0 images of one is dark in those of the other"
         return ""
 

@@ -101,3 +101,11 @@ def test_a_real_trace_image_is_still_left_out(angled, tmp_path):
     np.savetxt(beside(angled, ".bvec"), vectors)
     scan = only_scan(tmp_path)
     assert len(scan.bvalues) == 41 and said(scan.warnings, "volume 20", "trace image")
+
+
+@pytest.mark.parametrize(("correlation", "scans"), [(-0.22, 1), (-0.7, 2)])
+def test_opposite_distortions_do_not_pass_for_an_inverted_contrast(
+    simulated, monkeypatch, correlation, scans
+):
+    monkeypatch.setattr("shard_nipype.screening.contrast._correlation", lambda *_: correlation)
+    assert len(plan(simulated(distortion="runs")).scans) == scans
