@@ -95,7 +95,7 @@ ABLATIONS = {
     "untilted slice profile": setting("severe", model={"tilt_profile": True}),
     "one pass per epoch": in_epochs("severe", cg_iterations=3),
     "learnt prior": setting("noisy", regulariser="fixed", final_iterations=10),
-    "prior: wider leading components": edit("noisy", _PRIORS, "allowed += ", "allowed += 0 * "),
+    "local prior": setting("noisy", local_prior=False),
     "prior: limit on deconvolution": edit(
         "scanner", _PRIORS, "1 / np.sqrt(np.maximum(excess, 1))", "np.ones_like(excess)"),
     "prior: lower limit for anisotropy": edit("turn", _PRIORS, "if band and ", "if False and "),

@@ -2,11 +2,12 @@
 
     python benchmarks/compare.py FOLDER [--protocol demo] [--real STRAIGHT.nii.gz ANGLED.nii.gz]
 
-One simulated head is corrected at three levels of motion. `--real` adds a real head with a known
-turn: give two single-band scans of one protocol, with straight and with angled slices, as dcm2niix
-writes them. Neither program denoises or removes ringing. `dwimotioncorrect` is given our brain
-mask, and the simulation's true slice order and profile. Its results are kept in FOLDER and used
-again. Run nothing else meanwhile.
+One simulated head with fine anatomy is corrected at three levels of motion, from raw magnitudes at
+an SNR of 15 and with no option; then once more for `--output-series measured`. `--real` adds a
+real head with a known turn: give two single-band scans of one protocol, with straight and with
+angled slices, as dcm2niix writes them. `dwimotioncorrect` is given the result of `dwidenoise`, as
+in its paper, our brain mask, and the simulation's true slice order and profile. Its results are
+kept in FOLDER and used again. Run nothing else meanwhile.
 """
 
 import argparse
@@ -14,11 +15,12 @@ import json
 import shutil
 import subprocess
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import peer
 import real_turn
-from timing import PLAIN, SHARD_BIDS, measure, print_table
+from timing import SHARD_BIDS, measure, print_table
 
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 from shard_nipype.simulation.protocols import PROTOCOLS
@@ -26,17 +28,19 @@ from shard_nipype.simulation.score import score
 
 MOTIONS = ("still", "moderate", "severe")
 MASK = "shard-bids/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
+OURS = {"shard-bids": (), "measured": ("--output-series", "measured")}
 
 
-def correct_ours(case: Path, threads: int) -> float:
-    shutil.rmtree(out := case / "shard-bids", ignore_errors=True)
-    command = SHARD_BIDS, case / "bids", out, "participant", "--nprocs", threads, *PLAIN
+def correct_ours(case: Path, threads: int, name: str = "shard-bids") -> float:
+    shutil.rmtree(out := case / name, ignore_errors=True)
+    command = SHARD_BIDS, case / "bids", out, "participant", "--nprocs", threads, *OURS[name]
     return measure(*command, stderr=subprocess.DEVNULL).wall
 
 
 def corrected(case: Path, peer_options: list[object], threads: int) -> Iterator[tuple[Path, float]]:
     """Each program's output folder, which has its name, and its wall time."""
-    yield case / "shard-bids", correct_ours(case, threads)
+    for name in OURS:
+        yield case / name, correct_ours(case, threads, name)
     out = case / peer.NAME
     if peer.is_installed() and not (out / "seconds.json").exists():
         cost = peer.correct(case, case / MASK, out, peer_options, threads)
@@ -48,9 +52,10 @@ def corrected(case: Path, peer_options: list[object], threads: int) -> Iterator[
 def simulated_rows(folder: Path, protocol: str, seed: int, threads: int) -> list[list[object]]:
     rows: list[list[object]] = []
     for motion in MOTIONS:
-        case = folder / f"{protocol}-{motion}-{seed}"
+        case = folder / f"raw-{protocol}-{motion}-{seed}"
         if not case.exists():
-            simulate_dataset(case, Simulation(protocol, motion=motion, seed=seed))
+            raw = Simulation(protocol, motion=motion, seed=seed, snr=15, noise="rician")
+            simulate_dataset(case, replace(raw, detailed=True))
         if not rows:
             correct_ours(case, threads)  # compiles the kernels
         for out, seconds in corrected(case, peer.options_for(PROTOCOLS[protocol]), threads):
@@ -63,7 +68,7 @@ def simulated_rows(folder: Path, protocol: str, seed: int, threads: int) -> list
             rows.append([f"`{out.name}`", motion, *biases, *(f"{x:.2f}" for x in errors)])
             rows[-1].append(f"{seconds:.0f}")
     heading = "program|motion|FA bias %: white; grey|MD bias %: white; grey|mm|degrees|signal %|s"
-    return [[*heading.split("|")], *sorted(rows, key=lambda row: row[0] != "`shard-bids`")]
+    return [[*heading.split("|")], *sorted(rows, key=lambda row: str(row[0]), reverse=True)]
 
 
 def real_rows(case: Path, straight: Path, angled: Path, threads: int) -> list[list[object]]:
@@ -90,7 +95,7 @@ def main() -> None:
     parser.add_argument("--real", nargs=2, type=Path, metavar=("STRAIGHT", "ANGLED"))
     args = parser.parse_args()
     if not peer.is_installed():
-        print(f"{peer.NAME}, mssh2amp or mrconvert is not on PATH, so that program is not run.")
+        print(f"{peer.NAME}, mssh2amp or MRtrix3 is not on PATH, so that program is not run.")
     print_table(simulated_rows(args.folder, args.protocol, args.seed, args.threads))
     if args.real:
         case = args.folder / f"real-{args.real[1].name.partition('.')[0]}"

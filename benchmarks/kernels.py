@@ -40,7 +40,7 @@ def main() -> None:
             204,
         ),
         "registration's normal equations": (
-            lambda: normal_equations(*full, data, *frames, labels, moments),
+            lambda: normal_equations(*full, data, *frames, 0.0, labels, moments),
             363,
         ),
     }

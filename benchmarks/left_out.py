@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from small_cases import started
+from small_cases import plain, started
 
 from shard_nipype.io.images import read_series
 from shard_nipype.kernels.slices import mask_weights
@@ -40,7 +40,7 @@ def _prediction_error(state, left_out):
 
     They get the terms of the scanner's model that follow from their gradient, time and pose.
     """
-    acquisition, coefficients = state.raw.acquisition, state.coefficients
+    acquisition, coefficients = state.raw.acquisition, state.restored(plain(state.method)).fit
     raw = Series.of(acquisition, [read_series(acquisition.scan.runs[0])])
     eddy, gains = replace(state.motion.eddy, volume_shifts=None), replace(state.gains, slices=None)
     poses, epoch = state.motion.poses, Epoch(level="volume", fwhm=1.5, lm_iterations=10)

@@ -15,7 +15,7 @@ NAME = "dwimotioncorrect"
 
 
 def is_installed() -> bool:
-    return all(map(shutil.which, (NAME, "mssh2amp", "mrconvert")))
+    return all(map(shutil.which, (NAME, "mssh2amp", "mrconvert", "dwidenoise")))
 
 
 def options_for(protocol: Protocol) -> list[object]:
@@ -26,7 +26,7 @@ def options_for(protocol: Protocol) -> list[object]:
 
 
 def correct(case: Path, mask: Path, out: Path, options: list[object], threads: int) -> Cost:
-    """Correct `case`/bids with the default schedule. Only that command itself is timed."""
+    """Denoise `case`/bids, and correct it with the default schedule. Only the latter is timed."""
     given, folder = case / "bids/sub-01/dwi/sub-01_dwi", out / "sub-01/dwi"
     result = folder / "sub-01_desc-preproc_dwi"
     folder.mkdir(parents=True, exist_ok=True)
@@ -36,7 +36,8 @@ def correct(case: Path, mask: Path, out: Path, options: list[object], threads: i
             return measure(*command, "-quiet", "-force", "-nthreads", threads, cwd=scratch)
 
         gradients = "-fslgrad", f"{given}.bvec", f"{given}.bval", "-export_grad_mrtrix", "table.b"
-        run("mrconvert", f"{given}.nii.gz", "dwi.mif", *gradients)
+        run("mrconvert", f"{given}.nii.gz", "raw.mif", *gradients)
+        run("dwidenoise", "raw.mif", "dwi.mif")
         tables = "-export_motion", "poses.txt", "-export_weights", "weights.txt"
         cost = run(NAME, "dwi.mif", "fit.mif", "-mask", mask, *options, *tables)
         run("mssh2amp", "fit.mif", "table.b", "series.mif", "-nonnegative")

@@ -129,18 +129,28 @@ def started(scan, values, b0, method, weights=None):
     from shard_nipype.motion.start import find_start
     from shard_nipype.outliers.weights import Weights
     from shard_nipype.pipeline.epochs import Correction
+    from shard_nipype.preprocessing.steps import Report, measure_noise
     from shard_nipype.scan import EstimatedField
     from shard_nipype.scanner.b0 import field_from_encodings
     from shard_nipype.scanner.eddy import EddyCurrents
     from shard_nipype.scanner.gains import calibrated
 
-    start = find_start(scan, values, search=method.start == "search")
+    noise = [measure_noise(x, plain(method), Report(""), has_phase=False) for x in values]
+    start = find_start(scan, values, noise=noise, search=method.start == "search")
     acquisition, poses = start.acquisition, start.poses
     raw = Series.of(acquisition, values, weights)
     if isinstance(scan.field, EstimatedField):
         b0, poses = field_from_encodings(calibrated(raw, start.gains), poses, start.mask, [])
     motion = Motion(poses, b0 and b0.placed(acquisition, poses), EddyCurrents())
     return Correction(raw, method, motion, Weights.initial(acquisition), start.mask, start.gains)
+
+
+def plain(method):
+    """Settings that leave the noise floor and the ringing in."""
+    from shard_nipype.settings import Settings
+
+    changes = {"denoise_method": "none", "unringing_method": "none", "method": method}
+    return Settings().model_copy(update=changes)
 
 
 def default_method(**changes):
@@ -163,8 +173,9 @@ def errors_of(state, path):
     points = moved(np.linalg.inv(offset), grid.points(np.ones(grid.shape, bool)))
     brain, table = head.brain(points), (scan.bvalues, scan.directions @ offset[:3, :3])
     wanted = np.stack([head.signal(points[brain], *row) for row in zip(*table, strict=True)])
-    images = state.coefficients.images.reshape(-1, len(points))[:, brain]
-    found = state.coefficients.basis(scan) @ images * np.float32(state.gains.unit)
+    fit = state.restored(plain(state.method)).fit
+    images = fit.images.reshape(-1, len(points))[:, brain]
+    found = fit.basis(scan) @ images * np.float32(state.gains.unit)
     if (truth / "sub-01_receivefield.nii.gz").exists():
         found = without_smooth_gain(found, wanted, points[brain])
     low = scan.bvalues <= 1200

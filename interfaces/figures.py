@@ -12,6 +12,7 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 from shard_nipype.interfaces.scan_step import Inputs, ScanInputSpec, ScanStep, file_of, logger
 from shard_nipype.io.stack_images import map_stack
 from shard_nipype.outputs.anatomy import read_anatomy
+from shard_nipype.preprocessing.noise_level import noise_map
 from shard_nipype.reports.planes import View
 
 
@@ -22,7 +23,7 @@ class FiguresInputSpec(ScanInputSpec):
     measured_file = File(exists=True, desc="from RestoreMeasured; by default, the model is shown")
     raw_files = traits.List(File(exists=True), mandatory=True, desc="each run, as loaded")
     denoised_files = traits.List(File(exists=True), desc="each run, denoised")
-    noise_files = traits.List(File(exists=True), desc="each run's noise map")
+    noise_files = traits.List(File(exists=True), desc="each run's map from MP-PCA")
     encodings_file = File(exists=True, desc="mean b=0 per phase encoding: before, after, labels")
 
 
@@ -64,7 +65,7 @@ class Figures(ScanStep):
             _mapped(given, "raw_files"),
             partial(_corrected, given),
             denoised=_mapped(given, "denoised_files"),
-            noise=_mapped(given, "noise_files"),
+            noise=_mapped(given, "noise_files") or _recorded_noise(given),
             encodings=_read_encodings(encodings_file) if encodings_file else None,
             more=overlays,
         )
@@ -77,6 +78,11 @@ def _corrected(given: Inputs, view: View) -> np.ndarray:
     basis = coefficients.basis(acquisition.scan)
     seen = np.nan_to_num(view.sample(coefficients.images, acquisition.grid.affine))
     return basis @ seen * np.float32(given.gains.unit)
+
+
+def _recorded_noise(given: Inputs) -> list[np.ndarray]:
+    stacks = given.acquisition.stacks if given.settings.fits_noise else ()
+    return [noise_map(stack.noise, stack.run.stack_shape) for stack in stacks]
 
 
 def _mapped(given: Inputs, name: str) -> list[np.ndarray]:

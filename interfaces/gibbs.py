@@ -67,12 +67,9 @@ class Degibbs(Step):
 
         file = StackFile(self.inputs.in_file, self.optional("slice_axis"))
         report, auto = file.report(self.optional("label")), self.inputs.method == "auto"
-        size = unringing_size(
-            self._raw_series(file),
-            report,
-            only_if_ringing=auto,
-            maybe_interpolated=self.inputs.interpolation == "auto",
-        )
+        raw = self._raw_series(file)
+        given = None if self.inputs.interpolation == "auto" else (raw.shape[2], raw.shape[3])
+        size = unringing_size(raw, given, report, only_if_ringing=auto)
         out_file = self.inputs.in_file
         if size or file.missing or not auto:
             out_file, out = file.create_series(folder / "unringed")

@@ -18,6 +18,7 @@ from shard_nipype.outputs.measured import MeasuredSeries
 
 class RestoreMeasuredInputSpec(FitInputSpec):
     coefficients_file = file_of("coefficients", mandatory=True)
+    restored_file = file_of("restored", "they have neither")
     field_file = file_of("field", "none")
     eddy_file = file_of("eddy", "none")
     grid_file = File(exists=True, desc=f"{GRID}; by default, the first run's")
@@ -56,6 +57,7 @@ class RestoreMeasured(ScanStep):
         measured = MeasuredSeries(
             *(given.raw, given.motion, given.gains, given.weights, given.coefficients),
             given.method.model,
+            signal=given.restored,
             allocate=scratch,
             threads=given.threads,
         )

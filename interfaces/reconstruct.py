@@ -87,7 +87,6 @@ class Reconstruct(ScanStep):
             given.method,
             orders=self._orders(given),
             iterations=2 * given.method.final_iterations if iterations is None else iterations,
-            noise=weights.least_noise,
             start=given.coefficients if given.get("coefficients_file") else None,
             threads=threads,
         )

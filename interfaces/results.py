@@ -24,6 +24,7 @@ from shard_nipype.io.stack_images import map_stack
 from shard_nipype.io.text import read_json
 from shard_nipype.io.tsv import TsvFile
 from shard_nipype.io.workfiles import map_image
+from shard_nipype.model.bounds import within_bounds
 from shard_nipype.outputs.anatomy import Alignment
 from shard_nipype.outputs.derivatives import write_derivatives
 from shard_nipype.outputs.result import Result, Space
@@ -73,6 +74,8 @@ class WriteDerivativesInputSpec(ResultInputSpec):
     weights_file = file_of("weights", mandatory=True)
     mask_file = file_of("mask", mandatory=True)
     gains_file = file_of("gains", mandatory=True)
+    restored_file = file_of("restored", mandatory=True)
+    report_file = File(exists=True, mandatory=True, desc="from RestoreSignal")
     assessment_file = File(exists=True, mandatory=True, desc="from Assess")
     metrics_file = File(exists=True, mandatory=True, desc="from MotionMetrics")
     confounds_file = File(exists=True, mandatory=True, desc="from MotionMetrics")
@@ -111,15 +114,16 @@ class WriteDerivatives(ScanStep):
     def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
         inputs, alignment = self.inputs, given.get("alignment_file")
         tables = [TsvFile(x) for x in (inputs.confounds_file, given.get("filled_file")) if x]
+        first, *others = inputs.report_files
         result = Result(
-            *(given.acquisition, given.coefficients, given.motion, given.weights, given.mask),
+            *(given.acquisition, given.restored, given.motion, given.weights, given.mask),
             *(given.gains, given.history),
             confounds={name: x.numbers(name, complete=False) for x in tables for name in x},
             metrics=_figures(inputs.metrics_file),
             signal=_figures(inputs.signal_file),
             cnr=map_stack(inputs.cnr_file, given.acquisition.scan.runs[0])[0],
             assessment=read_record(inputs.assessment_file, Assessment),
-            reports=list(map(_merged, inputs.report_files)),
+            reports=list(map(_merged, [[*first, inputs.report_file], *others])),
             own=_space(given, ""),
             anatomical=_space(given, "anat_") if alignment else None,
             alignment=read_record(alignment, Alignment) if alignment else None,
@@ -143,11 +147,14 @@ def _space(given: Inputs, prefix: str) -> Space:
     """From the inputs whose names start with `prefix`."""
     grid_file, fit, measured = (given.get(f"{prefix}{x}_file") for x in ("grid", "fit", "measured"))
     series = map_image(measured)[0].T if measured else None
-    if not grid_file:
-        return Space(OutputGrid.of(given.acquisition), given.coefficients, series)
-    grid = read_grid(grid_file)
-    there = replace(given.acquisition, grid=grid.head)
-    return Space(grid, read_coefficients(fit, there, given.gains.unit), series)
+    grid, coefficients = OutputGrid.of(given.acquisition), given.restored
+    if grid_file:
+        grid = read_grid(grid_file)
+        there = replace(given.acquisition, grid=grid.head)
+        coefficients = read_coefficients(fit, there, given.gains.unit)
+    if given.method.bounds_signal:
+        coefficients = within_bounds(coefficients, given.acquisition.scan, given.threads)
+    return Space(grid, coefficients, series)
 
 
 def _merged(paths: list[str]) -> dict[str, Any]:

@@ -29,10 +29,12 @@ from shard_nipype.motion.places import shell_means
 from shard_nipype.motion.progress import History
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.motion.start import Start, start_at
+from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.pipeline.describe import describe_volumes
 from shard_nipype.pipeline.loading import prepare_runs
 from shard_nipype.planning.plan import plan_files
+from shard_nipype.preprocessing.steps import Report, measure_noise
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.eddy import EddyCurrents
@@ -48,6 +50,7 @@ _FILES = {
     "mask": "the brain mask, in the space of the reconstruction",
     "drawn_mask": "a mask that was drawn on the acquired images",
     "coefficients": "spherical harmonics of each shell, with a JSON sidecar",
+    "restored": "those harmonics without the noise floor and the ringing",
     "gains": "JSON: the intensity gains of the scanner",
     "field": "the B0 field in Hz, from ImportField",
     "eddy": "JSON: the eddy currents",
@@ -160,11 +163,17 @@ class Inputs:
         scan, weights = prepare_runs(scan, [[values]], screen=False, threads=self.threads)
         return Series.of(Acquisition(scan, whole_grid(scan.runs[0])), [values], weights)
 
+    def noise_of(self, values: np.ndarray) -> Noise:
+        """For a run that came without the record of its noise."""
+        settings = self.settings.model_copy(update={"denoise_method": "none"})
+        return measure_noise(values, settings, Report(""), has_phase=False, threads=self.threads)
+
     @cached_property
     def _start(self) -> Start:
         """The brain's place and brightness in that scan, at the poses given."""
         whole, path = self.plain.acquisition, self.get("mask_file")
         mask = read_mask_on(path, whole.grid) if path else None
+        whole = replace(whole, noise=(self.noise_of(self.plain.values[0]),))
         return start_at(whole, self.plain.values[0], self.poses, mask)
 
     @cached_property
@@ -220,6 +229,12 @@ class Inputs:
     @cached_property
     def coefficients(self) -> Coefficients:
         path = self._needed("coefficients_file")
+        return read_coefficients(path, self.acquisition, self.gains.unit)
+
+    @cached_property
+    def restored(self) -> Coefficients:
+        if not (path := self.get("restored_file")):
+            return self.coefficients
         return read_coefficients(path, self.acquisition, self.gains.unit)
 
     @cached_property

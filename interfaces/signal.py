@@ -1,6 +1,5 @@
 """The figures of the signal's quality."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec
 from shard_nipype.interfaces.scan_step import FitInputSpec, Inputs, ScanStep, file_of, files_per_run
 from shard_nipype.io.records import write_record
 from shard_nipype.io.stack_images import create_stack, map_runs, map_stack
-from shard_nipype.model.slices import Series
 from shard_nipype.outputs.images import model_factors
-from shard_nipype.parallel import side_by_side
 from shard_nipype.quality.signal import (
     at_points,
     contrast_to_noise,
@@ -25,6 +22,7 @@ from shard_nipype.quality.signal import (
 
 class MeasureSignalInputSpec(FitInputSpec):
     coefficients_file = file_of("coefficients", mandatory=True)
+    restored_file = file_of("restored", "they have neither")
     raw_files = files_per_run("the series as it was acquired, before denoising", mandatory=True)
     measured_file = File(exists=True, desc="from RestoreMeasured; by default, the model is judged")
 
@@ -48,14 +46,9 @@ class MeasureSignal(ScanStep):
     def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
         acquisition, coefficients, mask = given.acquisition, given.coefficients, given.mask
         scan, factors = acquisition.scan, model_factors(acquisition.scan, coefficients, 1.0)
-        values, scales = map_runs(self.inputs.raw_files, acquisition)
-        acquired = Series.of(acquisition, values, scales=list(scales * given.gains.runs))
-        noise, neighbours = side_by_side(
-            partial(noise_level, acquired, given.poses, mask),
-            partial(self._neighbours, given, values, factors),
-            threads=given.threads,
-        )
-        snr = coefficients.shell_means()[:, mask].mean(axis=1) / noise
+        values, _ = map_runs(self.inputs.raw_files, acquisition)
+        noise = noise_level(given.series)
+        snr = given.restored.shell_means()[:, mask].mean(axis=1) / noise
         fitted = given.series.weighted(given.weights.patches), given.poses, given.weights.shots
         maps = contrast_to_noise(*fitted, coefficients, factors, given.method.model, given.threads)
         path = folder / "cnr.nii"
@@ -66,7 +59,8 @@ class MeasureSignal(ScanStep):
             for name, ratios in (("snr", snr), ("cnr", cnr))
             for label, value in zip(shell_labels(scan), ratios, strict=True)
         }
-        figures |= neighbours
+        figures |= self._neighbours(given, values, factors)
+        figures |= {"noise_sigma": noise * given.gains.unit} if noise > 0 else {}
         return {"signal_file": write_record(folder / "signal.json", figures), "cnr_file": path}
 
     def _neighbours(
@@ -79,7 +73,7 @@ class MeasureSignal(ScanStep):
         if path := given.get("measured_file"):
             after = at_points(*map_stack(path, scan.runs[0])[:2], points)
         else:
-            after = factors @ at_points(given.coefficients.images, affine, points)
+            after = factors @ at_points(given.restored.images, affine, points)
         (brain,) = at_points(given.mask[None], affine, points)
         return {
             f"{stage}_{masked}neighbor_corr": neighbour_correlation(samples[:, where], scan)

@@ -80,6 +80,7 @@ class AlignAnatomy(ScanStep):
 
 class FitOnGridInputSpec(FitInputSpec):
     coefficients_file = file_of("coefficients", mandatory=True)
+    restored_file = file_of("restored", "they have neither")
     grid_file = File(exists=True, mandatory=True, desc=GRID)
 
 
@@ -95,6 +96,6 @@ class FitOnGrid(ScanStep):
     def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
         grid, path = read_grid(self.inputs.grid_file), folder / "coefficients.nii"
         fit = given.poses, given.weights, given.mask, given.coefficients, given.method
-        found = fit_on_grid(grid, given.series, *fit, threads=given.threads)
+        found = fit_on_grid(grid, given.series, *fit, signal=given.restored, threads=given.threads)
         there = replace(given.acquisition, grid=grid.head)
         return {"coefficients_file": write_coefficients(path, there, found, given.gains.unit)}

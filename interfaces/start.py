@@ -16,15 +16,17 @@ from shard_nipype.interfaces.scan_step import (
     ScanInputSpec,
     ScanStep,
     file_of,
+    files_per_run,
     logger,
 )
-from shard_nipype.io.records import write_record
+from shard_nipype.io.records import read_record, write_record
 from shard_nipype.io.scan_files import read_scan, write_acquisition
 from shard_nipype.io.shot_files import write_poses
 from shard_nipype.io.stack_images import SeriesWriter, map_runs, write_mask
 from shard_nipype.model.slices import FULL_WEIGHT
 from shard_nipype.motion.masks import remask
 from shard_nipype.motion.start import find_start
+from shard_nipype.noise import Noise
 from shard_nipype.planning.fieldmaps import check_volume_number
 from shard_nipype.scan import Scan
 
@@ -34,6 +36,7 @@ class FindStartInputSpec(PlainSeriesInputSpec):
         exists=True,
         desc="JSON: the scan's description, in place of the gradient files and the sidecar",
     )
+    noise_file = files_per_run("JSON: the record of the noise; by default, it is measured")
     drawn_mask_file = file_of("drawn_mask", "the brain is found in the series")
     mask_volume = traits.Range(0, desc="the volume on which that mask was drawn")
 
@@ -78,7 +81,11 @@ class FindStart(ScanStep):
             files = allocate.files
         scan = _with_mask(scan, given.get("drawn_mask_file"), given.get("mask_volume"))
         search = given.method.start == "search"
-        start = find_start(scan, values, given.drawn_mask, search=search, threads=given.threads)
+        records = [read_record(path, Noise) for path in given.get("noise_file") or ()]
+        noise = records or list(map(given.noise_of, values))
+        start = find_start(
+            scan, values, given.drawn_mask, noise=noise, search=search, threads=given.threads
+        )
         acquisition = start.acquisition
         for warning in acquisition.scan.warnings[len(scan.warnings) :]:
             logger.warning(warning)

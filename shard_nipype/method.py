@@ -100,6 +100,8 @@ class Method(Frozen):
     # "learnt" follows the scan's own spectrum and noise; "fixed" is the paper's two filters.
     regulariser: Literal["learnt", "fixed"] = "learnt"
     prior_strength: float = Field(default=0.5, gt=0, le=100)
+    # After a learnt prior, fit once more with one that adapts to each place in the head.
+    local_prior: bool = True
     laplacian_weight: float = Field(default=1e-3, ge=0)
     slice_filter_weight: float = Field(default=1e-3, ge=0)
     # "robust" goes beyond the paper in the outlier mixture, and in the registration's smoothing
@@ -148,6 +150,16 @@ class Method(Frozen):
         return epoch.model_copy(update=chosen)
 
     @property
+    def adapts(self) -> bool:
+        """Whether the result has the local prior."""
+        return self.local_prior and self.regulariser == "learnt"
+
+    @property
+    def bounds_signal(self) -> bool:
+        """Whether the result is kept within what water can give."""
+        return self.variant != "paper"
+
+    @property
     def reweights_last(self) -> bool:
         """Whether the weights are found again at the end, if the poses have not settled."""
         return self.variant == "robust"
@@ -170,6 +182,7 @@ PAPER = Method(
     final_iterations=10,
     model=Model(interpolation="keys"),
     regulariser="fixed",
+    local_prior=False,
     variant="paper",
     temporal_filter="median",
     eddy_currents="off",

@@ -20,7 +20,13 @@ from shard_nipype.method import DEFAULT, DHCP, PAPER, Frozen, Method, Order
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {"method": DEFAULT},
-    "paper": {"method": PAPER, "estimate_field": False, "noise_floor": "off", "dhcp_orders": True},
+    "paper": {
+        "method": PAPER,
+        "denoise_method": "mppca",
+        "estimate_field": False,
+        "noise_floor": "off",
+        "dhcp_orders": True,
+    },
     "dhcp": {"method": DHCP, "protocol": "dhcp", "dhcp_orders": True, "interrupted": True},
 }
 
@@ -147,7 +153,7 @@ class Settings(Frozen):
     """Paths may hold `{subject}`, `{session}` and `{name}`, which are filled in for each scan."""
 
     preset: Literal["default", "paper", "dhcp"] = "default"
-    denoise_method: Literal["mppca", "none"] = "mppca"
+    denoise_method: Literal["auto", "mppca", "none"] = "auto"
     denoise_patch: int | None = Field(default=None, ge=2)  # the same rule as in `denoise` itself
     unringing_method: Literal["auto", "kellner", "none"] = "auto"
     noise_floor: Literal["auto", "off"] = "auto"
@@ -196,11 +202,33 @@ class Settings(Frozen):
         """The voxel size in the scan's own space. It changes only if "native" is requested."""
         return self.output_resolution if "native" in self.output_spaces else None
 
+    @property
+    def fits_noise(self) -> bool:
+        """Whether the fit sees the slices with their own noise, and is their only denoiser."""
+        return self.denoise_method == "auto"
+
+    @property
+    def fits_floor(self) -> bool:
+        """Whether a noise floor is taken out of the fit, rather than the slices or not at all."""
+        return self.fits_noise and self.noise_floor == "auto"
+
+    @property
+    def unrings_slices(self) -> bool:
+        """Whether any unringing comes before the fit, as in the paper."""
+        as_paper = self.unringing_method == "auto" and self.method.variant == "paper"
+        return as_paper or self.unringing_method == "kellner"
+
+    @property
+    def unrings_fit(self) -> bool:
+        return self.unringing_method == "auto" and not self.unrings_slices
+
     @model_validator(mode="before")
     @classmethod
     def _over_preset(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
+        if values.get("denoise_patch") is not None:  # only MP-PCA has such patches
+            values = {"denoise_method": "mppca", **values}
         return merged(PRESETS.get(str(values.get("preset", "default")), {}), values)
 
     @field_validator("fallback_total_readout_time", mode="before")

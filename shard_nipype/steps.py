@@ -33,7 +33,7 @@ _PRIORS = ("slice_weights", "slice_scales", "voxel_weights")
 
 def planned_steps(scan: Scan, settings: Settings) -> Steps:
     method, schedule, field = settings.method, settings.method.schedule, scan.field
-    runs = [run for run in scan.runs if len(run.volumes) >= LEAST_TO_DENOISE]
+    runs = [x for x in scan.runs if settings.fits_noise or len(x.volumes) >= LEAST_TO_DENOISE]
     runs = [run for run in runs if any(run.bvalues)] or runs
     denoising = "complex" if all(run.phase for run in runs) else "magnitude"
     denoising = denoising if runs and settings.denoise_method != "none" else "none"
@@ -46,7 +46,9 @@ def planned_steps(scan: Scan, settings: Settings) -> Steps:
     source = "none" if field is None else "estimated"
     return {
         "Denoising": denoising,
+        "Denoiser": "reconstruction" if settings.fits_noise else "mppca",
         "Unringing": {"none": False, "auto": AUTO, "kellner": True}[settings.unringing_method],
+        "Unringed": "slices" if settings.unrings_slices else "shell means",
         "NoiseFloor": denoising == "magnitude" and settings.noise_floor != "off" and AUTO,
         "Field": field.kind if isinstance(field, MeasuredField) else source,
         "FieldRefined": refinable and _has_several_encodings(scan) and AUTO,
@@ -67,6 +69,7 @@ def planned_steps(scan: Scan, settings: Settings) -> Steps:
         "Mask": "user" if scan.mask else "data",
         "Start": "rest" if scan.priors.motion else method.start,
         "Regulariser": method.regulariser,
+        "LocalPrior": method.adapts,
         "TemporalFilter": method.temporal_filter,
         "Epochs": AUTO if any(epoch.optional for epoch in schedule) else len(schedule),
     }
@@ -98,8 +101,9 @@ def step_rows(steps: Steps) -> list[tuple[str, str, bool]]:
     motion = level if steps["Motion"] == "estimated" else "with the poses supplied"
     outliers = "down-weighted" if steps["Weights"] == "estimated" else "weighted as supplied"
     denoised = steps["Denoising"] != "none"
+    denoiser = "the reconstruction" if steps.get("Denoiser") == "reconstruction" else "MP-PCA"
     rows = [
-        ("Noise", f"reduced by MP-PCA of the {steps['Denoising']} data", denoised),
+        ("Noise", f"reduced by {denoiser} of the {steps['Denoising']} data", denoised),
         ("Noise floor", "removed", steps["Denoising"] == "complex" or steps.get("NoiseFloor")),
         ("Gibbs ringing", "removed", steps["Unringing"]),
         ("Susceptibility distortion", f"corrected with {field}", steps["Field"] != "none"),

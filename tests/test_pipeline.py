@@ -177,9 +177,11 @@ def test_slice_scales_and_voxel_weights_mend_what_they_describe(tmp_path, micro)
     weights[6:14, 6:14, 5:11, 1] = 0
     nib.save(nib.Nifti1Image(weights, image(micro[1]).affine), tmp_path / "weights.nii")
     priors = {"slice_scales": tmp_path / "scales.txt", "voxel_weights": tmp_path / "weights.nii"}
-    stem, figures = scored(tmp_path, method=SHORT, slice_weights=[0.5] + [1] * 15, **priors)
-    assert figures["signal_percent"] < 1.15 * micro[2]["signal_percent"]
-    assert figures["clean_rejected"] <= micro[2]["clean_rejected"] + 0.02
+    # The whole schedule, since a shot whose pose has not settled is rejected by chance.
+    stem, figures = scored(tmp_path, slice_weights=[0.5] + [1] * 15, **priors)
+    _, unspoilt = scored(micro[0], "settled")
+    assert figures["signal_percent"] < 1.15 * unspoilt["signal_percent"]
+    assert figures["clean_rejected"] <= unspoilt["clean_rejected"] + 0.02
     assert np.loadtxt(f"{stem}_desc-shard_sliceweights.txt")[0].max() == pytest.approx(0.5)
 
 

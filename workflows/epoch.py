@@ -5,6 +5,7 @@ from shard_nipype.interfaces.gains import FitGains
 from shard_nipype.interfaces.outliers import WeighOutliers
 from shard_nipype.interfaces.reconstruct import Reconstruct, ReduceRank
 from shard_nipype.interfaces.register import FilterMotion, Register
+from shard_nipype.interfaces.restore import RestoreSignal
 from shard_nipype.interfaces.schedule import CheckAlignment, IsSettled
 from shard_nipype.interfaces.start import Remask
 from shard_nipype.interfaces.unwarp import Unwarp
@@ -182,16 +183,20 @@ def _make_optional(workflow: Workflow, settled: Node) -> None:
 
 
 def init_final_wf(settings: Settings, *, threads: int = 1, mem_gb: float = 2.0) -> Workflow:
-    """The check of the poses, and the full reconstruction. Inputs and outputs are an epoch's."""
+    """The check of the poses, and the full reconstruction.
+
+    Inputs and outputs are an epoch's, and it gives the `restored_file` too.
+    """
     nodes, method = Nodes(settings, threads, mem_gb), settings.method
     inputnode = identity("inputnode", SCAN + ESTIMATES)
-    outputnode = identity("outputnode", ESTIMATES)
+    outputnode = identity("outputnode", (*ESTIMATES, "restored_file"))
     unwarp = nodes.heavy("unwarp", Unwarp(compact=True))
     reconstruct = nodes.heavy(
         "reconstruct", Reconstruct(iterations=method.final_iterations, write_series=False)
     )
     check = nodes.heavy("check", CheckAlignment())
     mask = nodes.light("mask", Remask())
+    restore = nodes.heavy("restore", RestoreSignal())
 
     workflow, outliers = Workflow(name="final"), inputnode
     if method.reweights_last:
@@ -220,10 +225,17 @@ def init_final_wf(settings: Settings, *, threads: int = 1, mem_gb: float = 2.0) 
         (reconstruct, mask, _COEFFICIENTS),
         (check, mask, same("weights_file")),
 
+        (inputnode, restore, _FRAME + same("field_file")),
+        (unwarp, restore, _SERIES),
+        (outliers, restore, same("patches_file")),
+        (check, restore, same("weights_file")),
+        (reconstruct, restore, _COEFFICIENTS),
+        (mask, restore, _MASK),
+
         (inputnode, outputnode, _DISTORTION + unchanged),
         (outliers, outputnode, same("patches_file")),
         (check, outputnode, same("weights_file", "history_file")),
-        (reconstruct, outputnode, _COEFFICIENTS),
+        (restore, outputnode, _COEFFICIENTS + same("restored_file")),
         (mask, outputnode, _MASK),
     ])  # fmt: skip
     return workflow

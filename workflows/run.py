@@ -4,6 +4,7 @@ import math
 
 from shard_nipype.interfaces.denoise import Denoise
 from shard_nipype.interfaces.gibbs import Degibbs
+from shard_nipype.interfaces.noise import MeasureNoise
 from shard_nipype.scan import Run
 from shard_nipype.settings import Settings
 
@@ -17,7 +18,7 @@ _PROCESS_GB = 0.3  # Python with its libraries
 def init_run_wf(
     run: Run, settings: Settings, *, threads: int = 1, name: str = "preprocess"
 ) -> Workflow:
-    """Denoise a run, remove its noise floor, and unring it, as far as `settings` ask.
+    """Measure a run's noise, and denoise and unring its slices as far as `settings` ask.
 
     Parameters
     ----------
@@ -42,7 +43,9 @@ def init_run_wf(
     out_file
         The run after all steps: `in_file` itself where none changed it.
     denoised_file, noise_file
-        The run before unringing, and its noise level σ. Undefined without denoising.
+        The run after MP-PCA, and the noise level σ that it found. Undefined without it.
+    record_file
+        The record of the noise, for `FindStart`.
     report_files
         A JSON file for each step that ran. Denoising gives `Denoising` and `NoiseFloor`, and
         unringing gives `Unringing`. Each gives `Warnings`, `Assumptions` and `Figures`.
@@ -53,7 +56,8 @@ def init_run_wf(
     )
     outputnode = Node(
         IdentityInterface(
-            ["out_file", "denoised_file", "noise_file", "report_files"], mandatory_inputs=False
+            ["out_file", "denoised_file", "noise_file", "record_file", "report_files"],
+            mandatory_inputs=False,
         ),
         name="outputnode",
     )
@@ -66,6 +70,7 @@ def init_run_wf(
     # The input is mapped and read once; the output's pages stay until they are written.
     series_gb = 4 * math.prod(run.shape) * len(run.volumes) / 2**30
     needs = {"mem_gb": _PROCESS_GB + series_gb, "n_procs": threads}
+    noise = Node(MeasureNoise(settings=settings, **shared), name="noise", **needs)
     denoise = Node(
         Denoise(patch_size=settings.denoise_patch, noise_floor=settings.noise_floor, **shared),
         name="denoise",
@@ -73,27 +78,29 @@ def init_run_wf(
     )
     method = "auto" if settings.unringing_method == "auto" else "kellner"
     degibbs = Node(Degibbs(method=method, **shared), name="degibbs", **needs)
-    reports = Node(Merge(2), name="reports", run_without_submitting=True)
+    reports = Node(Merge(3), name="reports", run_without_submitting=True)
 
-    denoising, unringing = settings.denoise_method != "none", settings.unringing_method != "none"
-    denoised, denoised_file = (denoise, "out_file") if denoising else (inputnode, "in_file")
-    last, last_file = (degibbs, "out_file") if unringing else (denoised, denoised_file)
-    if not (denoising or unringing):
-        outputnode.inputs.report_files = []
+    denoising, unringing = settings.denoise_method == "mppca", settings.unrings_slices
+    denoised = denoise if denoising else noise
+    last = degibbs if unringing else denoised
+    raw = [("in_file", "in_file"), ("phase_file", "phase_file")]
 
     workflow = Workflow(name=name)
     workflow.connect([
+        (inputnode, noise, raw),
+        (noise, outputnode, [("record_file", "record_file")]),
+        (noise, reports, [("report_file", "in1")]),
         *denoising * [
-            (inputnode, denoise, [("in_file", "in_file"), ("phase_file", "phase_file")]),
+            (inputnode, denoise, raw),
             (denoise, outputnode, [("out_file", "denoised_file"), ("noise_file", "noise_file")]),
-            (denoise, reports, [("report_file", "in1")]),
+            (denoise, reports, [("report_file", "in2")]),
         ],
         *unringing * [
             (inputnode, degibbs, [("in_file", "raw_file")]),
-            (denoised, degibbs, [(denoised_file, "in_file")]),
-            (degibbs, reports, [("report_file", "in2")]),
+            (denoised, degibbs, [("out_file", "in_file")]),
+            (degibbs, reports, [("report_file", "in3")]),
         ],
-        *(denoising or unringing) * [(reports, outputnode, [("out", "report_files")])],
-        (last, outputnode, [(last_file, "out_file")]),
+        (reports, outputnode, [("out", "report_files")]),
+        (last, outputnode, [("out_file", "out_file")]),
     ])  # fmt: skip
     return workflow

@@ -145,6 +145,7 @@ def init_scan_wf(
         (inputnode, start, [("mask_file", "drawn_mask_file"), *same("mask_volume")]),
         (load, start, same("scan_file")),
         (preprocess, start, [("outputnode.out_files", "in_file")]),
+        (preprocess, start, [("outputnode.record_files", "noise_file")]),
 
         (start, epochs[0], same("mask_file", "gains_file", **into)),
         (first_poses, epochs[0], same("poses_file", **into)),
@@ -157,21 +158,23 @@ def init_scan_wf(
         (final, assess, result + same(*details, **out_of)),
 
         (load, signal, [("out_files", "raw_files")]),
-        (start, signal, same("acquisition_file")),
+        (final, signal, same("acquisition_file", source="restore")),
         (final, signal, same(*FIT, **out_of) + same("pixel_weights_file", source="unwarp")),
         (final, signal, [("unwarp.out_file", "in_file")]),
 
         (signal, derivatives, same("signal_file", "cnr_file")),
         (start, derivatives, same("acquisition_file")),
-        (final, derivatives, result),
+        (final, derivatives, result + same("restored_file", **out_of)),
+        (final, derivatives, same("report_file", source="restore")),
         (preprocess, derivatives, same("report_files", **out_of)),
         (metrics, derivatives, same("metrics_file", "confounds_file")),
         (assess, derivatives, same("assessment_file")),
 
         (load, figures, [("out_files", "raw_files")]),
         (preprocess, figures, same("denoised_files", "noise_files", **out_of)),
-        (start, figures, same("acquisition_file")),
-        (final, figures, same("coefficients_file", "gains_file", **out_of)),
+        (final, figures, same("acquisition_file", source="restore")),
+        (final, figures, same("gains_file", **out_of)),
+        (final, figures, [("outputnode.restored_file", "coefficients_file")]),
         (assess, figures, same("encodings_file")),
         (derivatives, figures, same("derivatives")),
 
@@ -184,7 +187,7 @@ def init_scan_wf(
 def _init_preprocess_wf(scan: Scan, settings: Settings, threads: int) -> Workflow:
     """`init_run_wf` for each run, from lists of files to lists of files."""
     inputnode = identity("inputnode", ["out_files", "phase_files"])
-    outputs = {f"{name}_files": f"{name}_file" for name in ("out", "denoised", "noise")}
+    outputs = {f"{name}_files": f"{name}_file" for name in ("out", "denoised", "noise", "record")}
     outputs["report_files"] = "report_files"
     outputnode, workflow = identity("outputnode", outputs), Workflow(name="preprocess")
     lists = {

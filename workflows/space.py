@@ -15,6 +15,7 @@ FIT = (
     "mask_file",
     "gains_file",
     "coefficients_file",
+    "restored_file",
 )
 # What it takes from the final reconstruction.
 FINAL = (*FIT, "field_file", "eddy_file")
@@ -34,7 +35,7 @@ def init_space_wf(nodes: Nodes, anatomy: Anatomy | None = None) -> Workflow | No
     unwarped_file, unwarped_weights_file
         The series that the final reconstruction was fitted to, and its pixel weights.
     poses_file, weights_file, patches_file, mask_file, gains_file, coefficients_file
-    field_file, eddy_file
+    restored_file, field_file, eddy_file
         The final estimates.
 
     Outputs

@@ -70,26 +70,28 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("steps").add_argument
     add(
         "--denoise-method",
-        choices=["mppca", "none"],
-        help="denoise by Marchenko-Pastur PCA, or not at all (default: mppca)",
+        choices=["auto", "mppca", "none"],
+        help="auto leaves the noise to the reconstruction, which uses any phase and models the "
+        "noise floor; mppca denoises the slices first; none fits the magnitudes as they are "
+        "(default: auto)",
     )
     add(
         "--denoise-patch",
         type=int,
         metavar="N",
-        help="the width of the denoising patches in voxels, 2 or more (default: the smallest odd "
-        "width from 5 for which a patch has more voxels than there are volumes)",
+        help="the width of MP-PCA's patches in voxels, 2 or more; it implies mppca (default: the "
+        "smallest odd width from 5 for which a patch has more voxels than there are volumes)",
     )
     add(
         "--unringing-method",
         choices=["auto", "kellner", "none"],
-        help="remove Gibbs ringing from every run (kellner), from none, or only from runs that "
-        "show it (default: auto)",
+        help="remove Gibbs ringing from each shell's aligned mean if it shows any (auto), from "
+        "every slice (kellner), or not at all (default: auto)",
     )
     add(
         "--noise-floor",
         choices=["auto", "off"],
-        help="remove the noise floor from magnitude data, where denoising can measure the noise "
+        help="remove the noise floor from magnitude data, where the noise can be measured "
         "(default: auto)",
     )
     add(

@@ -9,6 +9,7 @@ import numpy as np
 from shard_nipype.constants import FWHM_PER_SIGMA
 from shard_nipype.geometry.poses import about, mean_poses
 from shard_nipype.geometry.smooth_image import voxel_sizes
+from shard_nipype.noise import Noise
 from shard_nipype.scan import NOMINAL_READOUT, Run, Scan
 
 _MOTION_MARGIN_MM = 8.0  # how far beyond the grid a stack's data are kept
@@ -78,6 +79,7 @@ class Stack:
     run: Run
     window: Grid
     volumes: range  # counted over the scan
+    noise: Noise
 
     def profile(self, samples: int) -> np.ndarray:
         """Rows of (offset in slices, weight); a Gaussian gets a quadrature of `samples` points."""
@@ -107,6 +109,7 @@ class Acquisition:
     pivot: Pivot = field(default_factory=Pivot)
     reach: float = 0.0  # mm: how far beyond the grid the head is known to go
     window_boxes: tuple[tuple[slice, ...], ...] = ()  # per run; by default, around the grid
+    noise: tuple[Noise, ...] = ()  # per run; by default, not known
 
     @cached_property
     def stacks(self) -> list[Stack]:
@@ -115,8 +118,9 @@ class Acquisition:
         roaming = len(self.scan.runs) > 1 or self.scan.priors.motion is not None
         margin = np.inf if roaming else _MOTION_MARGIN_MM + self.reach
         boxes = self.window_boxes or [_window(run, self.grid, margin) for run in self.scan.runs]
+        noise = self.noise or [Noise()] * len(boxes)
         return [
-            Stack(run, Grid.of(run, boxes[index]), range(ends[index], ends[index + 1]))
+            Stack(run, Grid.of(run, boxes[index]), range(*ends[index : index + 2]), noise[index])
             for index, run in enumerate(self.scan.runs)
         ]
 

@@ -10,7 +10,9 @@ from pydantic import TypeAdapter
 
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.acquisition import Acquisition, Grid, Pivot
+from shard_nipype.io.records import decode, encode
 from shard_nipype.io.text import read_text
+from shard_nipype.noise import Noise
 from shard_nipype.scan import Scan
 
 _REMEDY = "Give the file that the step before this one wrote."
@@ -44,6 +46,7 @@ def write_acquisition(path: Path, acquisition: Acquisition) -> str:
         "Centre": acquisition.pivot.centre.tolist(),
         "Radius": acquisition.pivot.radius,
         "Reach": acquisition.reach,
+        "Noise": encode(acquisition.noise, path.with_suffix("")),
         "Scan": _encoded(acquisition.scan),
     }
     path.write_text(json.dumps(content))
@@ -66,4 +69,5 @@ def _acquisition_in(text: str) -> Acquisition:
         Grid(tuple(slice(*ends) for ends in content["Box"]), np.array(content["Affine"])),
         Pivot(np.array(content["Centre"]), content["Radius"]),
         content["Reach"],
+        noise=decode(content.get("Noise", ()), tuple[Noise, ...], Path()),
     )

@@ -36,7 +36,7 @@ _DATA, _ROOT, _ALONG, _J = ((TABLE_ROWS + row) * BLOCK for row in range(4))
 
 @part
 def _fill_columns(
-    table: np.ndarray, count: int, m: tuple, u: tuple, gain: tuple, step: tuple
+    table: np.ndarray, count: int, m: tuple, u: tuple, gain: tuple, step: tuple, floor: float
 ) -> None:
     """The tuples hold `to_world`, `from_world`, the gain and the encoding, by value."""
     for n in range(count):
@@ -50,10 +50,8 @@ def _fill_columns(
         gy = scale * (u[0][1] * sx + u[1][1] * sy + u[2][1] * sz)
         gz = scale * (u[0][2] * sx + u[1][2] * sy + u[2][2] * sz)
         along = -(gx * step[0] + gy * step[1] + gz * step[2])
-        residual, value = (
-            root * table[_DATA + n] - scale * table[VALUE + n],
-            root * table[VALUE + n],
-        )
+        above = table[VALUE + n] - floor
+        residual, value = root * (table[_DATA + n] - floor) - scale * above, root * above
         at = _J + n
         table[at], table[at + BLOCK], table[at + 2 * BLOCK] = gx, gy, gz
         table[at + 3 * BLOCK] = qy * gz - qz * gy
@@ -74,7 +72,7 @@ def _add_moments(
     table: np.ndarray, count: int, pixels: np.ndarray, labels: np.ndarray, out: np.ndarray
 ) -> None:
     for n in range(count):
-        block, value = np.uintp(labels[pixels[n]]), table[_J + 16 * BLOCK + n]
+        block, value = np.uintp(labels[pixels[n]]), table[_ROOT + n] * table[VALUE + n]
         along, residual = table[_ALONG + n], table[_ROOT + n] * table[_DATA + n] - value
         out[block, VALUE_SQUARED] += value * value
         out[block, VALUE_RESIDUAL] += value * residual
@@ -118,10 +116,11 @@ def normal_equations(
     from_world: np.ndarray,
     encodings: np.ndarray,
     gains: np.ndarray,
+    floor: float,
     labels: np.ndarray,
     moments: np.ndarray,
 ) -> np.ndarray:
-    """[J r]ᵀ W [J r] of each slice, for the model data ≈ gain(position) × volume(position).
+    """[J r]ᵀ W [J r] of each slice, for data − floor ≈ gain(position) × (volume(position) − floor).
 
     `to_world` (3, 4) takes the volume's voxels to positions relative to the pivot of rotations;
     `from_world` (3, 3) is the inverse of its linear part. Per slice, `encodings` (3,) is a step
@@ -156,7 +155,9 @@ def normal_equations(
                 table[_DATA + n], table[_ROOT + n] = flat_data[at], flat_weights[at]
             for n in range(count):
                 table[_ROOT + n] = np.sqrt(table[_ROOT + n])
-            _fill_columns(table, count, m, u, _four(gains[k]), _four(encodings[k]))
+            _fill_columns(
+                table, count, m, u, _four(gains[k]), _four(encodings[k]), np.float32(floor)
+            )
             _add_products(table, count, out[k])
             _add_moments(table, count, pixels, labels, moments[k])
         for i in range(COLUMNS):

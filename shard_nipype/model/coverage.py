@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.acquisition import Acquisition, Grid
 from shard_nipype.model.directions import seen_directions
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients, QSpace, fitted_bvalues
@@ -43,6 +43,35 @@ def coverage(
     return np.array(thread_map(of_volume, range(len(poses)), threads))
 
 
+def shell_coverage(
+    acquisition: Acquisition, poses: np.ndarray, weights: np.ndarray, threads: int = 1
+) -> np.ndarray:
+    """(shell, z, y, x): the weight of a shell's slices, as a share of that at its best place."""
+    lattice = _Lattice(acquisition.grid)
+    found = coverage(acquisition, poses, weights, lattice.points, threads)
+    shells = np.array(acquisition.scan.shell_of_volume)
+    totals = (found[shells == shell].sum(axis=0) for shell in range(shells.max() + 1))
+    return np.array([lattice.enlarged(total / (total.max() + 1e-9)) for total in totals])
+
+
+class _Lattice:
+    """The places at which coverage is found: every slice, and every few voxels within it."""
+
+    def __init__(self, grid: Grid) -> None:
+        nodes = [np.unique(np.r_[0:n:_STRIDE, n - 1]) for n in grid.shape[1:]]
+        self.sampled = np.zeros(grid.shape, bool)
+        self.sampled[:, nodes[0][:, None], nodes[1]] = True
+        self.points, self.shape = grid.points(self.sampled), (grid.shape[0], *map(len, nodes))
+        self._enlarge = [
+            np.array([np.interp(range(x[-1] + 1), x, unit) for unit in np.eye(len(x))], "f4").T
+            for x in nodes
+        ]
+
+    def enlarged(self, values: np.ndarray) -> np.ndarray:
+        """Whole slices, from the values at the places in them."""
+        return filter_slices(values.reshape(-1, *self.shape[1:]), *self._enlarge)
+
+
 class ThinPlaces:
     """Where a shell lacks many of its volumes: rejected there, or outside the field of view.
 
@@ -63,24 +92,16 @@ class ThinPlaces:
         mask: np.ndarray,
         threads: int = 1,
     ) -> None:
-        nodes = [np.unique(np.r_[0:n:_STRIDE, n - 1]) for n in mask.shape[1:]]
-        sampled = np.zeros(mask.shape, bool)
-        sampled[:, nodes[0][:, None], nodes[1]] = True
-        self._shape = (len(mask), *map(len, nodes))
-        self._enlarge = [
-            np.array([np.interp(range(x[-1] + 1), x, unit) for unit in np.eye(len(x))], "f4").T
-            for x in nodes
-        ]
+        self._lattice = lattice = _Lattice(acquisition.grid)
         self._scan, self._directions = acquisition.scan, seen_directions(acquisition, poses)
-        points = acquisition.grid.points(sampled)
-        self._weights = coverage(acquisition, poses, weights, points, threads)
-        self._brain = mask[sampled]
+        self._weights = coverage(acquisition, poses, weights, lattice.points, threads)
+        self._brain = mask[lattice.sampled]
 
     def add_missing(self, coefficients: Coefficients, step: Callable[[int], np.ndarray]) -> None:
         """Complete a step in place, given the image that it added to a row of the coefficients."""
         qspace = QSpace.of(self._scan, coefficients.orders)
         design = qspace.basis(fitted_bvalues(self._scan), self._directions)
-        means = band_rows(qspace.orders)[0].ravel()
+        means, lattice = band_rows(qspace.orders)[0].ravel(), self._lattice
         for nodes, rows in qspace.blocks:
             own = np.isin(self._scan.shell_of_volume, nodes)
             weights, basis = self._weights[own], design[own, rows]
@@ -95,12 +116,12 @@ class ThinPlaces:
             lacking = (np.float32(best[:, None]) - weights) * np.clip(
                 (_THIN - share) / _ONSET, 0, 1
             )
-            share = share.reshape(self._shape)
+            share = share.reshape(lattice.shape)
             slices = np.flatnonzero((share < _THIN).any(axis=(1, 2)))
-            covered = ndimage.gaussian_filter(filter_slices(share, *self._enlarge), _SIGMA)
+            covered = ndimage.gaussian_filter(lattice.enlarged(share), _SIGMA)
             for row in means[nodes]:
                 residual = ndimage.gaussian_filter(step(row), _SIGMA) / np.maximum(covered, _LEAST)
                 residual = residual[slices]
-                factors = (np.float32(fit * design[own, row]) @ lacking).reshape(-1, *self._shape)
+                factors = (np.float32(fit * design[own, row]) @ lacking).reshape(-1, *lattice.shape)
                 for image, factor in zip(coefficients.images[rows], factors, strict=True):
-                    image[slices] += residual * filter_slices(factor[slices], *self._enlarge)
+                    image[slices] += residual * lattice.enlarged(factor[slices])

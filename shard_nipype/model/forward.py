@@ -27,6 +27,8 @@ from shard_nipype.parallel import chunks, thread_map
 
 Result = TypeVar("Result")
 
+NEGLIGIBLE = 0.005  # shots of less weight are skipped
+
 _BATCH = 32  # contrasts per matrix product
 _VOXELS = 8192  # per task of a matrix product
 _PARALLEL = np.cos(np.radians(5))  # a stack within this of a grid axis counts as parallel
@@ -173,6 +175,30 @@ class ForwardModel:
             terms.append((gram * density, response))
         return terms
 
+    def damping(self) -> np.ndarray:
+        """The share of each frequency's power that interpolation passes, over all the slices.
+
+        It is 1 for a head at rest. Between the voxels, a cubic keeps less of the finest detail, so
+        a moving head's slices say less about it.
+        """
+        planes = np.concatenate([x.planes for family in self._families for x in family.groups])
+        planes = planes[:: 1 + len(planes) // _TABLE]
+        pixels = np.random.default_rng(0).integers(self._padded[1:], size=(len(planes), 2))
+        fractions = (planes[..., :2] @ pixels[..., None] + planes[..., 3:]) % 1
+        taps = fractions ** np.arange(4) @ self.cubic  # (slice, axis, neighbour)
+        spectrum, damping = self.spectrum, np.ones(1, np.float32)
+        for axis, k in enumerate((spectrum.kx, spectrum.ky, spectrum.kz)):
+            table = np.linspace(0, np.pi, _TABLE)
+            power = np.abs(taps[:, axis] @ np.exp(1j * np.outer(np.arange(4), table))) ** 2
+            power = power.mean(axis=0) * self._prefilter(table) ** 2
+            damping = damping * np.interp(k * spectrum.grid.spacing[axis], table, power).astype(
+                "f4"
+            )
+        return damping
+
+    def _prefilter(self, omega: np.ndarray) -> np.ndarray:
+        return 1 / (self.cubic[0, 1] + 2 * self.cubic[0, 0] * np.cos(omega))
+
     def _over_voxels(self, task: Callable[[slice], None]) -> None:
         thread_map(task, chunks(self._buffers.shape[2], _VOXELS), self.threads)
 
@@ -203,9 +229,8 @@ class ForwardModel:
         axes = []
         for length, profile, sigma in zip(grid.shape, profiles[::-1], sigmas[::-1], strict=True):
             omega = frequencies(length)
-            prefilter = 1 / (self.cubic[0, 1] + 2 * self.cubic[0, 0] * np.cos(omega))
-            matrix = cosines(length, PAD, profile) * prefilter * np.exp(-0.5 * (sigma * omega) ** 2)
-            axes.append(matrix.astype(np.float32))
+            response = self._prefilter(omega) * np.exp(-0.5 * (sigma * omega) ** 2)
+            axes.append((cosines(length, PAD, profile) * response).astype(np.float32))
         return axes, taps.astype(np.float32)
 
     def _plan(self, stack: Stack, shots: np.ndarray, fwhm: float) -> Iterator[_Family]:

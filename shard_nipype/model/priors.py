@@ -13,15 +13,14 @@ from shard_nipype.constants import LEAST_NOISE, RIDGE
 from shard_nipype.model.forward import ForwardModel
 from shard_nipype.model.harmonics import band_rows, relative_eigen, rotation_mean
 from shard_nipype.model.qspace import fitted_bvalues
+from shard_nipype.model.slices import Series
 from shard_nipype.model.spectrum import Spectrum, cosines
+from shard_nipype.noise import Noise
 from shard_nipype.parallel import thread_map
 
 EIGHTH_DERIVATIVE = (1, -8, 28, -56, 70, -56, 28, -8, 1)
 
 _LEAST_SIGNAL = 0.25  # prior variance that is always allowed, in units of the noise's
-# More variance for the leading components of ℓ = 0 and 2. One prior serves the whole brain, and
-# would otherwise shrink the finest tracts' anisotropy and the sharpest edges with the noise.
-_PROTECTED = 12.0
 _EXCESS = 1.5  # the factor by which a brain's power across slices may exceed that within them
 # Slices that do not overlap are aliased. Deconvolving their weak higher bands in full makes fibre
 # directions less reproducible between acquisitions.
@@ -32,6 +31,7 @@ _IN_PLANE = 1.5  # rings' widths: lower frequencies across slices count as in-pl
 _LEAST_PROFILE = 0.05  # of the amplitude: a profile is not deconvolved by more than its inverse
 _EXCESS_SIGMA = 1.5  # frequencies across slices, over which the excess power is smoothed
 _NOISE_RINGS = 0.25  # the share of the rings, from the middle one up, that shows the noise
+_AIR_TO_TISSUE = 1.5  # a magnitude's noise in tissue, over that in the air
 
 
 class Regulariser(Protocol):
@@ -75,11 +75,11 @@ class LearntPrior:
 
     σ is the noise. V and λ are the components and powers of the least-squares solution's second
     moments in that ring of frequencies, scaled so that noise alone gives λ = σ²: SHARD's
-    decomposition, made to depend on frequency. `_PROTECTED` widens the leading components, and
-    `_gain_without_stripes` adds to the diagonal of P.
+    decomposition, made to depend on frequency. `_gain_without_stripes` adds to the diagonal of P,
+    and `deconvolved` holds those gains, as (z frequency, ring, coefficient).
 
     The covariance is measured in-plane, where the slice profile does not blur, and taken to hold
-    across slices too. `gradient` is RᵀW(y - Rx) at `spectra`; `noise` is an upper bound of the
+    across slices too. `gradient` is RᵀW(y - Rx) at `spectra`; `noise` is the record of the
     data's noise, and `occupancy` the share of the grid that the brain fills.
     """
 
@@ -90,7 +90,7 @@ class LearntPrior:
         spectra: np.ndarray,
         gradient: np.ndarray,
         *,
-        noise: float,
+        noise: Noise,
         occupancy: float,
         strength: float,
     ) -> None:
@@ -106,29 +106,25 @@ class LearntPrior:
             (peaks.sum(axis=0) > _UNEVEN * means.sum(axis=0) + _LEAST_PROFILE**2).any()
         )
         curvatures = np.tensordot(means, np.array(grams, np.float32), (0, 0))
-        magnitudes = spectrum.ring_means(np.sqrt(spectrum.kx**2 + spectrum.ky**2 + spectrum.kz**2))
-        levels = max(2, int(np.searchsorted(spectrum.kz[:, 0], _IN_PLANE * spectrum.ring_width)))
-        variances = np.linalg.inv(_without_gaps(curvatures[:levels], model.orders))
+        levels, blend = rings_by_magnitude(spectrum)
+        variances = np.linalg.inv(without_gaps(curvatures[:levels], model.orders))
         moments = _least_squares_moments(spectrum, spectra, gradient, variances)
         rows_of_bands = band_rows(model.orders)
-        bands = [_whiten(moments, variances.mean(axis=0), rows) for rows in rows_of_bands]
-        self.noise = max(min(noise, _noise_bound(bands)), LEAST_NOISE)
+        bands = [band_components(moments, variances.mean(axis=0), rows) for rows in rows_of_bands]
+        bound = _noise_bound(bands) * (_AIR_TO_TISSUE if noise.channels else 1)
+        self.noise = max(min(noise.level or np.inf, bound), LEAST_NOISE)
 
-        # Each cell of frequencies takes its covariance from the rings of the same magnitude.
-        rings = np.arange(len(spectrum.rings))
-        place = np.interp(magnitudes, magnitudes[:levels].mean(axis=0), rings)
-        blend = np.maximum(1 - np.abs(place[..., None] - rings), 0)
         observed = spectrum.ring_powers(spectrum.multiply(curvatures, spectra) + gradient)
         diagonals = curvatures.diagonal(axis1=2, axis2=3)
         kept = np.sqrt(diagonals / (diagonals[:1] + 1e-12))  # by the slice profile
 
         self._prior = np.zeros_like(curvatures)
+        self.deconvolved = np.ones_like(diagonals)
         for band, (rows, (powers, vectors)) in enumerate(zip(rows_of_bands, bands, strict=True)):
             signal = np.clip(powers / self.noise**2 - 1, 0, 1e6)
-            leading = np.broadcast_to(np.arange(len(rows))[::-1] < 2 - band, signal.shape)
-            measured, allowed, protected = (
+            measured, allowed = (
                 np.tensordot(blend, vectors * values[:, None] @ vectors.swapaxes(1, 2), 1)
-                for values in (signal, (signal / occupancy + _LEAST_SIGNAL) / strength, leading)
+                for values in (signal, (signal / occupancy + _LEAST_SIGNAL) / strength)
             )
             coupled = _across_shells(curvatures, rows) + np.float32(1e-12) * np.eye(len(rows))
             weight = coupled.diagonal(axis1=2, axis2=3)
@@ -136,16 +132,17 @@ class LearntPrior:
             expected = self.noise**2 * (weight + np.vecdot(coupled @ measured, coupled))
             excess = _EXCESS_IN_ANISOTROPY if band and profile.min() > _MILD_PROFILE else _EXCESS
             gain = _gain_without_stripes(observed[..., rows].mean(axis=3) / expected / excess)
-            allowed += _PROTECTED / strength * profile[..., :1, None] ** 2 * protected
             precision = np.linalg.inv(allowed)
-            extra = weight * (1 / np.maximum(gain, profile) - 1)
+            gain = np.maximum(gain, profile)
+            self.deconvolved[..., rows] = gain[..., None]
+            extra = weight * (1 / gain - 1)
             extra = np.maximum(extra - 1 / allowed.diagonal(axis1=2, axis2=3), 0)  # not both
             share = np.sqrt(extra / weight)
             precision += share[..., None] * coupled * share[..., None, :]
             for shells in rows.T:
                 self._prior[..., shells[:, None], shells] = precision
 
-        bounds = _without_gaps(np.array(grams), model.orders)
+        bounds = without_gaps(np.array(grams), model.orders)
 
         ridge = RIDGE * np.eye(len(spectra))
 
@@ -153,13 +150,30 @@ class LearntPrior:
             bound = np.tensordot(peaks[:, level].T, bounds, 1)
             return np.linalg.inv(bound + self._prior[level] + ridge).astype(np.float32)
 
-        self._inverse = np.array(thread_map(invert, range(len(magnitudes)), model.threads))
+        self._inverse = np.array(thread_map(invert, range(len(blend)), model.threads))
 
     def penalty(self, spectra: np.ndarray) -> np.ndarray:
         return self._spectrum.multiply(self._prior, spectra)
 
     def precondition(self, spectra: np.ndarray) -> np.ndarray:
         return self._spectrum.multiply(self._inverse, spectra)
+
+
+def typical_noise(series: Series) -> Noise:
+    """That of the run with the most volumes."""
+    return series.noise(int(np.bincount(series.acquisition.run_of_volume).argmax()))
+
+
+def rings_by_magnitude(spectrum: Spectrum) -> tuple[int, np.ndarray]:
+    """How many z frequencies count as in-plane, and the factors that extend what is found there.
+
+    They are (z frequency, ring, ring): each cell takes from the rings of the same magnitude.
+    """
+    magnitudes = spectrum.ring_means(np.sqrt(spectrum.kx**2 + spectrum.ky**2 + spectrum.kz**2))
+    levels = max(2, int(np.searchsorted(spectrum.kz[:, 0], _IN_PLANE * spectrum.ring_width)))
+    rings = np.arange(len(spectrum.rings))
+    place = np.interp(magnitudes, magnitudes[:levels].mean(axis=0), rings)
+    return levels, np.maximum(1 - np.abs(place[..., None] - rings), 0)
 
 
 def _mixed(matrix: np.ndarray, spectra: np.ndarray) -> np.ndarray:
@@ -180,7 +194,7 @@ def _gain_without_stripes(excess: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(np.maximum(excess, 1))
 
 
-def _without_gaps(curvatures: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+def without_gaps(curvatures: np.ndarray, orders: Sequence[int]) -> np.ndarray:
     """The matrices, with no curvature far under what evenly spread directions would give.
 
     Where the directions leave a gap, least squares amplifies noise and misfit. A prior that was
@@ -205,7 +219,7 @@ def _least_squares_moments(
     return np.array(thread_map(moments, range(len(spectrum.rings)), spectrum.threads))
 
 
-def _whiten(
+def band_components(
     moments: np.ndarray, variances: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A band's components across shells, per ring: their powers (noise gives σ²) and vectors."""

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.model.spectrum import cosines, frequencies
+from shard_nipype.noise import Noise
 
 FULL_WEIGHT = 255  # pixel weights are uint8
 
@@ -35,6 +36,7 @@ class Series:
     weights: list[list[np.ndarray]] = field(default_factory=list)
     # By volume and slice: estimates, on the window, that are read in place of the data.
     filled: dict[int, dict[int, np.ndarray]] = field(default_factory=dict)
+    gains: tuple[float, ...] = ()  # per run: the factor within `scales` that calibrates it
 
     @classmethod
     def of(
@@ -52,6 +54,10 @@ class Series:
     def weighted(self, layer: list[np.ndarray] | None) -> "Series":
         """With one more layer of pixel weights, if there is one."""
         return replace(self, weights=[*self.weights, layer]) if layer else self
+
+    def noise(self, run: int) -> Noise:
+        """A run's noise, in the units that `read` gives."""
+        return self.acquisition.stacks[run].noise.scaled(self.gains[run] if self.gains else 1.0)
 
     def read(self, volume: int, slices: np.ndarray, *, whole: bool = False) -> np.ndarray:
         """float32 (slice, row, column), within the window unless `whole`."""

@@ -7,15 +7,14 @@ import numpy as np
 from shard_nipype.method import Method
 from shard_nipype.model.conjugate_gradients import conjugate_gradients
 from shard_nipype.model.coverage import ThinPlaces
-from shard_nipype.model.forward import ForwardModel
+from shard_nipype.model.forward import NEGLIGIBLE, ForwardModel
 from shard_nipype.model.gaps import fill_gaps
 from shard_nipype.model.harmonics import shell_rows
-from shard_nipype.model.priors import FixedFilters, LearntPrior, Regulariser
+from shard_nipype.model.priors import FixedFilters, LearntPrior, Regulariser, typical_noise
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 
 _SLOW_STEPS = 3  # times the iterations, where angled stacks make the preconditioner rough
-_NEGLIGIBLE = 0.005  # shots of less weight are skipped
 # Of the noise in the coefficients, σ² each: iterations stop once less than this is left to gain.
 _CONVERGED = 0.012
 
@@ -29,14 +28,13 @@ def reconstruct(
     *,
     orders: Sequence[int],
     iterations: int,
-    noise: float = np.inf,
     start: Coefficients | None = None,
     threads: int = 1,
 ) -> Coefficients:
     """The coefficients that best explain the weighted slices at their poses.
 
     They minimise Σₛ wₛ ‖yₛ - B M(μₛ) Q(μₛ) x‖² + xᵀPx over the shots s, with the penalty P of
-    `priors.py`. `noise` is an upper bound of the data's noise.
+    `priors.py`.
     """
     if method.variant == "robust":
         series, weights = fill_gaps(series, poses, weights, mask, start)
@@ -46,7 +44,7 @@ def reconstruct(
         start = reconstruct(
             series, poses, weights, mask, method, orders=flat, iterations=0, threads=threads
         )
-    used = np.flatnonzero(weights > _NEGLIGIBLE)
+    used = np.flatnonzero(weights > NEGLIGIBLE)
     model = ForwardModel(
         series.acquisition, orders, poses, method.model, shots=used, threads=threads
     )
@@ -68,7 +66,7 @@ def reconstruct(
             weights,
             solution,
             residual,
-            noise=noise,
+            noise=typical_noise(series),
             occupancy=float(mask.mean()),
             strength=method.prior_strength,
         )

@@ -61,8 +61,7 @@ class Spectrum:
         images = np.empty((len(spectra), *map(len, axes)), np.float32)
 
         def convert(row: int) -> None:
-            ordered = np.take(spectra[row], self._unorder, axis=1).reshape(self.grid.shape)
-            _along_axes(axes, ordered, images[row])
+            _along_axes(axes, self.unsorted(spectra[row]), images[row])
 
         thread_map(convert, range(len(spectra)), self.threads)
         return images
@@ -109,6 +108,14 @@ class Spectrum:
         """(z frequency, ring, coefficient) mean squares."""
         parts = (spectra[..., ring] for ring in self.rings)
         return np.stack([np.vecdot(part, part).T / part.shape[2] for part in parts], axis=1)
+
+    def from_rings(self, values: np.ndarray) -> np.ndarray:
+        """A function of frequency that has the (z frequency, ring) `values`."""
+        return np.repeat(values, [ring.stop - ring.start for ring in self.rings], axis=1)
+
+    def unsorted(self, values: np.ndarray) -> np.ndarray:
+        """A function of frequency, as (z frequency, y frequency, x frequency)."""
+        return np.take(values, self._unorder, axis=1).reshape(self.grid.shape)
 
     def multiply(self, matrices: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         """Mix the coefficients at each frequency by its (z frequency, ring, ·, ·) matrix."""

@@ -10,7 +10,15 @@ from scipy import ndimage
 from shard_nipype.constants import FWHM_PER_SIGMA, LEAST_WEIGHT
 from shard_nipype.geometry.acquisition import Acquisition, slice_planes
 from shard_nipype.geometry.poses import about, exp_twist, log_pose
-from shard_nipype.kernels.registration import GAIN, MOMENTS, POSE, RESIDUAL, normal_equations
+from shard_nipype.kernels.registration import (
+    GAIN,
+    MOMENTS,
+    POSE,
+    RESIDUAL,
+    VALUE_RESIDUAL,
+    VALUE_SQUARED,
+    normal_equations,
+)
 from shard_nipype.kernels.slices import mask_weights
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.forward import ForwardModel, Group
@@ -267,6 +275,8 @@ class _Problem:
         self.to_world[:, 3] -= self.pivot.centre
         self.to_voxels = np.linalg.inv(self.grid.affine)
         self.from_world = self.to_voxels[:3, :3].astype(np.float32)
+        # A dropout takes the signal, and leaves the noise floor.
+        self.floor = series.noise(model.acquisition.run_of_volume[group.volume]).floor
         # A dropout is rarely even, so its loss may rise across the slice.
         self.terms = slice(GAIN.start, GAIN.stop if ramps else GAIN.start + 1)
         self.gains = np.tile([1.0, 0, 0, 0], (len(group.shots), 1))
@@ -312,7 +322,9 @@ class _Problem:
         enough = self.pixels > _LEAST_PIXELS
         precision = enough / (variance * self.view.pixels_per_sample)
         system = _sum_by(owner, influence * equations * precision[:, None, None])
-        out.poses[units], out.scales[shots] = poses, np.where(enough, self.gains[:, 0], np.nan)
+        sums = _sum_by(self.group.owners, self.moments.sum(axis=1))
+        scales = 1 + sums[:, VALUE_RESIDUAL] / (sums[:, VALUE_SQUARED] + 1e-12)
+        out.poses[units], out.scales[shots] = poses, np.where(enough, scales, np.nan)
         out.information[units] = system[:, :RESIDUAL, :RESIDUAL]
         out.slopes[units] = system[:, :RESIDUAL, RESIDUAL]
         return variance
@@ -338,6 +350,7 @@ class _Problem:
             self.from_world,
             (poses[:, :3, :3] @ self.encoding)[owners].astype(np.float32),
             self.gains[owners].astype(np.float32),
+            self.floor,
             self.view.labels,
             moments,
         )

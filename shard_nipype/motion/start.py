@@ -1,5 +1,6 @@
 """Where the correction starts: rough poses, the brain, and a grid around the head."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from shard_nipype.geometry.resampling import Image, whole_grid
 from shard_nipype.motion.masks import placed, remask
 from shard_nipype.motion.places import find_places, shell_means
 from shard_nipype.motion.runs import merge_runs
+from shard_nipype.noise import Noise
 from shard_nipype.preprocessing.mask import largest_component
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.gains import Gains
@@ -36,6 +38,7 @@ def find_start(
     series: list[np.ndarray],
     drawn: Image | None = None,
     *,
+    noise: Sequence[Noise] = (),
     search: bool = True,
     threads: int = 1,
 ) -> Start:
@@ -66,7 +69,7 @@ def find_start(
     grid, points = Grid.of(scan.runs[0], box), whole.grid.points(mask)
     scan = replace(scan, warnings=scan.warnings + merged.warnings)
     reach = _reach(points, whole.volume_poses(poses), grid)
-    acquisition = Acquisition(scan, grid, Pivot.of(points), reach)
+    acquisition = Acquisition(scan, grid, Pivot.of(points), reach, noise=tuple(noise))
     return Start(acquisition, poses, np.ascontiguousarray(mask[box]), gains)
 
 

@@ -24,8 +24,3 @@ class Weights:
         if shots is None:
             shots = np.array(acquisition.scan.priors.weights or np.ones(len(unknown)))
         return cls(shots, unknown, unknown, np.full(len(acquisition.scan.shells), np.nan))
-
-    @property
-    def least_noise(self) -> float:
-        """An upper bound of the data's noise, since a residual holds misfit too."""
-        return float(np.min(self.noise, where=np.isfinite(self.noise), initial=np.inf))

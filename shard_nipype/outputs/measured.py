@@ -2,12 +2,13 @@
 
 With the slices y of a volume, their weights W and the fitted coefficients x, the volume becomes
 
-    B Q(g) x  +  S W (y - B M(μ) Q(R g) x) / max(S W 1, 1).
+    B Q(g) x̃  +  S W (y - B M(μ) Q(R g) x) / max(S W 1, 1).
 
 The first term is what a still head would have given at the acquired gradient g. The second is all
 that the model lacks, the noise included, which S interpolates from the slices' poses μ with a
 windowed sinc. Slices that overlap are averaged, and where none is left the model remains. At rest
-S and M are the identity, which leaves y.
+S and M are the identity, which leaves y. In the first term, x̃ is x without the noise floor and the
+ringing, where those are removed.
 """
 
 from dataclasses import replace
@@ -46,6 +47,7 @@ class MeasuredSeries:
         coefficients: Coefficients,
         model: Model,
         *,
+        signal: Coefficients | None = None,
         allocate: Allocate = in_memory,
         threads: int = 1,
     ) -> None:
@@ -60,6 +62,7 @@ class MeasuredSeries:
         self._series, self._unit = calibrated(unwarped, gains), np.float32(gains.unit)
         self._poses, self._shot_weights = motion.poses, weights.shots
         self._coefficients, self._model, self._threads = coefficients, model, threads
+        self._signal = signal or coefficients
 
     def restore(self, output: OutputGrid, mask: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out` (volume, z, y, x), which is zero, in the first run's intensity.
@@ -92,7 +95,7 @@ class MeasuredSeries:
             volumes = np.sort(order[part])
             residuals = self._residuals(volumes)
             model = self._forward(at_rest, np.searchsorted(acquisition.volume_of_shot, volumes))
-            model.visit(self._coefficients.images, finish)
+            model.visit(self._signal.images, finish)
         return filled
 
     def _forward(self, poses: np.ndarray, shots: np.ndarray) -> ForwardModel:

@@ -10,6 +10,8 @@ from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.kernels.cubic import BSPLINE, PAD
 from shard_nipype.kernels.slices import sample_slices
 from shard_nipype.method import Method
+from shard_nipype.model.evidence import gather_evidence, has_spare_volumes
+from shard_nipype.model.local_prior import adapt
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.model.solver import reconstruct
@@ -27,12 +29,14 @@ def fit_on_grid(
     coefficients: Coefficients,
     method: Method,
     *,
+    signal: Coefficients | None = None,
     threads: int = 1,
 ) -> Coefficients:
     """The coefficients of the output's box, in the reconstruction's axes.
 
     The final reconstruction, `coefficients`, is only where the solver starts. `series` is as that
     was fitted to. Voxels finer than any that were acquired sample the fit's own B-spline.
+    The result gets the changes that turned `coefficients` into the restored `signal`.
     """
     acquisition = series.acquisition
     finest = min(stack.window.voxel_size for stack in acquisition.stacks)
@@ -41,18 +45,27 @@ def fit_on_grid(
     windows = tuple(stack.window.box for stack in acquisition.stacks)
     there = replace(acquisition, grid=grid, window_boxes=windows)
     start = _evaluated(coefficients, acquisition.grid, grid, threads)
+    series = replace(series, acquisition=there).weighted(weights.patches)
+    brain = resample(Image(mask, acquisition.grid.affine), grid) > 0.5
     fitted = reconstruct(
-        replace(series, acquisition=there).weighted(weights.patches),
+        series,
         poses,
         weights.shots,
-        resample(Image(mask, acquisition.grid.affine), grid) > 0.5,
+        brain,
         method,
         orders=coefficients.orders,
         iterations=0 if method.regulariser == "learnt" else method.final_iterations,
-        noise=weights.least_noise,
         start=start,
         threads=threads,
     )
+    if method.adapts and has_spare_volumes(acquisition, fitted) and brain.any():
+        evidence = gather_evidence(
+            series, poses, weights.shots, brain, fitted, method, threads=threads
+        )
+        fitted = adapt(evidence, brain, threads)
+    if signal is not None:
+        change = replace(signal, images=signal.images - coefficients.images)
+        fitted.images[...] += _evaluated(change, acquisition.grid, grid, threads).images
     if finer:
         fitted = _evaluated(fitted, grid, output.head, threads)
     covered = Image(np.ones(acquisition.grid.shape), acquisition.grid.affine)

@@ -25,8 +25,10 @@ def record(result: Result, settings: Settings) -> dict[str, Any]:
     gains, b0, eddy = result.gains.runs, result.motion.b0, result.motion.eddy
     found = {
         "Denoising": _denoising(result),
-        "Unringing": any(report.get("Unringing") for report in result.reports),
-        "NoiseFloor": any(report.get("NoiseFloor") for report in result.reports),
+        **{
+            step: any(report.get(step) for report in result.reports)
+            for step in ("Unringing", "NoiseFloor", "PartialFourier", "LocalPrior")
+        },
         "FieldRefined": bool(b0 and b0.refined),
         "EddyCurrents": bool(eddy),
         "ReceiveField": result.gains.receive is not None,

@@ -70,7 +70,7 @@ _COLUMNS = {
         "that remains after distortion correction.",
         None,
     ),
-    "noise_sigma": ("The median noise level that denoising found, in the images' units.", None),
+    "noise_sigma": ("The median noise level in the head, in the images' units.", None),
     "noise_channels": (
         "The effective number of independent coil channels in the noise; 1 means Rician noise.",
         None,

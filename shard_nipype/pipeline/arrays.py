@@ -17,6 +17,7 @@ from shard_nipype.io.field_import import field_from_map, load_field
 from shard_nipype.io.gradients import fsl_axes
 from shard_nipype.io.images import phase_to_radians
 from shard_nipype.io.stack_images import read_mask
+from shard_nipype.model.bounds import within_bounds
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.filtering import Motion
@@ -25,6 +26,7 @@ from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs.images import model_factors, mssh_factors, summed
 from shard_nipype.outputs.measured import MeasuredSeries
 from shard_nipype.outputs.refit import fit_on_grid
+from shard_nipype.outputs.restore import Restored
 from shard_nipype.parallel import serial_blas
 from shard_nipype.pipeline.describe import describe_arrays
 from shard_nipype.pipeline.epochs import Correction
@@ -119,7 +121,7 @@ def correct(
     field : (x, y, z), optional
         The B0 field in Hz, with the head as in the volume `settings.field_volume` (by default, 0).
     phase : (x, y, z, volume), optional
-        The phase in radians or in scanner units. With it, denoising leaves no noise floor.
+        The phase in radians or in scanner units. With it, the data have no noise floor.
     settings : Settings, optional
         The result of `load_settings`. Without it, the defaults apply.
     threads : int
@@ -169,10 +171,9 @@ def correct(
         ]
         parts[1:] = map(phase_to_radians, parts[1:])
         scan, weights = prepare_runs(scan, [parts], threads=threads)
-        values, warnings = preprocess(scan.runs[0], parts, settings, threads)
-        start = find_start(
-            scan, [values], drawn, search=settings.method.start == "search", threads=threads
-        )
+        values, noise, warnings = preprocess(scan.runs[0], parts, settings, threads)
+        search = settings.method.start == "search"
+        start = find_start(scan, [values], drawn, noise=[noise], search=search, threads=threads)
         acquisition, poses = start.acquisition, start.poses
         raw = Series.of(acquisition, [values], weights)
         if isinstance(scan.field, EstimatedField):
@@ -193,12 +194,13 @@ def correct(
 
 
 def _finished(state: Correction, settings: Settings, warnings: list[str]) -> Corrected:
-    coefficients, acquisition = state.run(), state.raw.acquisition
+    state.run()
+    restored, acquisition = state.restored(settings), state.raw.acquisition
     scan, run, unit = acquisition.scan, acquisition.scan.runs[0], state.gains.unit
     assert state.found is not None
     assessment, _ = assess(
         *(calibrated(state.raw, state.gains), state.motion, state.weights, state.mask),
-        *(coefficients, state.found, state.history, state.gains),
+        *(restored.fit, state.found, state.history, state.gains),
         threads=state.threads,
     )
     warnings = list(dict.fromkeys([*scan.warnings, *warnings, *assessment.warnings]))
@@ -207,9 +209,11 @@ def _finished(state: Correction, settings: Settings, warnings: list[str]) -> Cor
     shots = np.array(
         [x[acquisition.expand(x)[1]] for x in map(acquisition.shots_of, range(len(run.volumes)))]
     )
-    (grid, fitted), filled = _output(state, coefficients, settings), None
+    (grid, fitted), filled = _output(state, restored, settings), None
+    if state.method.bounds_signal:
+        fitted = within_bounds(fitted, scan, state.threads)
     if settings.output_series == "measured":
-        series, filled = _measured(state, coefficients, grid)
+        series, filled = _measured(state, restored, grid)
     else:
         series = summed(grid, model_factors(scan, fitted, unit), fitted.images)
     return Corrected(
@@ -228,26 +232,27 @@ def _finished(state: Correction, settings: Settings, warnings: list[str]) -> Cor
 
 
 def _output(
-    state: Correction, coefficients: Coefficients, settings: Settings
+    state: Correction, restored: Restored, settings: Settings
 ) -> tuple[OutputGrid, Coefficients]:
     """The result's grid, and the coefficients on it."""
     grid, motion = OutputGrid.of(state.raw.acquisition), state.motion
     if not settings.native_resolution:
-        return grid, coefficients
+        return grid, restored.signal
     grid = grid.respaced(settings.native_resolution)
     unwarped = unwarp(
         state.raw, motion.poses, motion.b0, motion.eddy, state.gains, threads=state.threads
     )
-    fit = motion.poses, state.weights, state.mask, coefficients, state.method
-    return grid, fit_on_grid(grid, calibrated(unwarped, state.gains), *fit, threads=state.threads)
+    fit = motion.poses, state.weights, state.mask, restored.fit, state.method
+    series = calibrated(unwarped, state.gains)
+    return grid, fit_on_grid(grid, series, *fit, signal=restored.signal, threads=state.threads)
 
 
 def _measured(
-    state: Correction, coefficients: Coefficients, grid: OutputGrid
+    state: Correction, restored: Restored, grid: OutputGrid
 ) -> tuple[np.ndarray, np.ndarray]:
     """The series as it was measured, and how much of each volume was filled in."""
-    fit = state.motion, state.gains, state.weights, coefficients, state.method.model
-    measured = MeasuredSeries(state.raw, *fit, threads=state.threads)
+    fit = state.motion, state.gains, state.weights, restored.fit, state.method.model
+    measured = MeasuredSeries(state.raw, *fit, signal=restored.signal, threads=state.threads)
     series = np.zeros((*grid.shape, len(state.raw.acquisition.directions)), np.float32, order="F")
     return series, measured.restore(grid, state.mask, grid.to_stack_order(series))
 

@@ -18,10 +18,12 @@ from shard_nipype.motion.progress import History
 from shard_nipype.motion.registration import Measurements, register
 from shard_nipype.outliers.shots import reweight
 from shard_nipype.outliers.weights import Weights
+from shard_nipype.outputs.restore import Restored, restore
 from shard_nipype.quality.alignment import find_misaligned, needs_check, without_misaligned
 from shard_nipype.scanner.gain_fit import fit_gains
 from shard_nipype.scanner.gains import Gains, calibrated
 from shard_nipype.scanner.unwarp import unwarp
+from shard_nipype.settings import Settings
 
 
 @dataclass
@@ -45,6 +47,12 @@ class Correction:
             if self.history.calls_for(epoch, self.raw.acquisition):
                 self._epoch(epoch)
         return self._final()
+
+    def restored(self, settings: Settings) -> Restored:
+        """After `run`."""
+        assert self.coefficients is not None
+        fit = self.motion, self.weights, self.mask, self.coefficients
+        return restore(self._unwarped(), *fit, settings, threads=self.threads)
 
     def _epoch(self, epoch: Epoch) -> None:
         acquisition, method, threads = self.raw.acquisition, self.method, self.threads
@@ -125,7 +133,6 @@ class Correction:
                 series.acquisition, self.motion.poses, self.weights.shots, lmax
             ),
             iterations=iterations,
-            noise=self.weights.least_noise,
             start=self.coefficients,
             threads=self.threads,
         )

@@ -130,16 +130,16 @@ def resolve_dwi(series: RunFiles, settings: Settings) -> None:
             run = with_dhcp_encodings(run, header, sidecar, settings, findings)
     series.set_run(header, _with_sequence_details(run, sidecar, findings))
     _note_overrides(series)
-    if series.entities.get("rec") == "denoised" and settings.denoise_method != "none":
+    if series.entities.get("rec") == "denoised" and settings.denoise_method == "mppca":
         findings.warnings.append(
             f"{series.image.name} is named as denoised, but will be denoised again. Pass "
             "--denoise-method none to avoid that."
         )
-    if series.run.partial_fourier and settings.unringing_method != "none":
+    if series.run.partial_fourier and settings.unrings_slices:
         findings.assumptions.append(
             f"{series.image.name} was acquired with partial Fourier "
-            f"({series.run.partial_fourier:g}). Gibbs removal treats only the ordinary ringing; "
-            "the wider ringing along the phase encoding remains."
+            f"({series.run.partial_fourier:g}). Gibbs removal in the slices treats only the "
+            "ordinary ringing; the wider ringing along the phase encoding remains."
         )
 
 

@@ -84,7 +84,7 @@ def denoise(
         if huge:
             source = np.multiply(source, 1 / _HEADROOM, out=result)
         if phase is not None:
-            _remove_phase(source, phase[part], result, threads)
+            remove_phase(source, phase[part], result, threads)
             source = result
         noise[part] = _denoise_lattice(source, result, patch, threads)
     if huge:
@@ -155,7 +155,8 @@ def _check_phase(phase: np.ndarray, series: np.ndarray) -> None:
         raise InputError("phase", cause, "Give the phase of the same series.")
 
 
-def _remove_phase(series: np.ndarray, phase: np.ndarray, out: np.ndarray, threads: int) -> None:
+def remove_phase(series: np.ndarray, phase: np.ndarray, out: np.ndarray, threads: int) -> None:
+    """Fill `out`, which may be `series`, with the real signal. Its noise has no floor."""
     from shard_nipype.preprocessing.phase import real_part  # Numba is slow to import
 
     def convert(volume: int) -> None:

@@ -1,14 +1,15 @@
-"""The noise floor of magnitude images, removed after denoising (Koay and Basser 2006).
+"""The noise floor of magnitude images (Koay and Basser 2006).
 
 With a signal of θσ and noise σ in each part of N channels, the magnitude has the mean σ μ(θ) and
 the variance σ² ξ(θ):
 
     μ(θ) = √2 Γ(N + ½) / Γ(N) · ₁F₁(−½; N; −θ²/2),    ξ(θ) = 2N + θ² − μ(θ)².
 
-N = 1 is Rician noise; the sum of squares of several coils has more. Denoising estimates that mean
-and that variance, from which σ and θ follow.
+N = 1 is Rician noise; the sum of squares of several coils has more. A fit or a denoiser estimates
+that mean and that variance, from which σ and θ follow.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,11 @@ class UntrustedFloor(Exception):
     """Why the floor of a series cannot be told."""
 
 
-class _Magnitude:
+class Magnitude:
     """ξ and the bias σ (μ − θ) for a mean magnitude σ μ, from tables over 1 / (1 + μ)."""
 
     def __init__(self, channels: float) -> None:
+        self.channels = channels
         theta = np.concatenate([np.linspace(0, 40, 2001)[:-1], np.geomspace(40, 1e4, 200)])
         self.floor = float(np.sqrt(2) * special.poch(channels, 0.5))
         mean = self._mean(theta, channels)
@@ -86,6 +88,17 @@ def find_floor(
 
     `strides` are the pixels from one acquired row and column to the next.
     """
+    sample = spread_over(by_brightness(acquired), _SAMPLE)
+    spread, scale = unit_scaled(noise)
+    means = denoised[sample] / scale
+    return judge_floor(acquired, lambda x: scale * _channel_noise(means, spread, x, strides))
+
+
+def judge_floor(acquired: np.ndarray, sigma_for: Callable[[Magnitude], np.ndarray]) -> Floor:
+    """The channels that suit the air and the head, given the map of σ that each number implies.
+
+    Raises `UntrustedFloor`.
+    """
     order = by_brightness(acquired)
     if len(order) < LEAST_VOLUMES:
         raise UntrustedFloor(f"with under {LEAST_VOLUMES} volumes the noise map holds signal too")
@@ -93,19 +106,17 @@ def find_floor(
     if np.mean([np.mean(acquired[volume] < 0) for volume in sample]) > _NEGATIVE:
         raise UntrustedFloor("negative values show that it is not an unprocessed magnitude image")
     bright, scale = unit_scaled(acquired[order[0]])
-    dark, spread = acquired[darkest] / scale, noise / scale
-    level = bright_level(bright)
+    dark, level = acquired[darkest] / scale, bright_level(bright)
     bright = ndimage.uniform_filter(bright, (1, 3, 3))
-    head = (bright > 0.5 * level) & (spread > 0) & dark.all(axis=0)
-    if not head.any():
-        raise UntrustedFloor("its noise level is not known")
-
-    means, lowest = denoised[sample] / scale, dark.mean(axis=0)[head]
+    tissue, mean = (bright > 0.5 * level) & dark.all(axis=0), dark.mean(axis=0)
     found = _channels_in_air(dark, bright, level)
     # Coils whose noise is correlated can give the air more channels than the head allows.
     for channels in [n for n in (found, 0.7 * found, 0.5 * found) if n >= _RICIAN] + [1.0]:
-        magnitude = _Magnitude(channels)
-        sigma = _channel_noise(means, spread, magnitude, strides)
+        magnitude = Magnitude(channels)
+        sigma = sigma_for(magnitude) / scale
+        if not (head := tissue & (sigma > 0)).any():
+            raise UntrustedFloor("its noise level is not known")
+        lowest = mean[head]
         if np.mean(lowest < _BELOW_FLOOR[0] * magnitude.floor * sigma[head]) < _BELOW_FLOOR[1]:
             share = float(np.median(magnitude.bias(lowest, sigma[head]) / lowest))
             return Floor(sigma * scale, channels, share)
@@ -114,7 +125,7 @@ def find_floor(
 
 def remove_floor(denoised: np.ndarray, floor: Floor, threads: int = 1) -> None:
     """In place. Exact zeros stay zero. Nothing is clipped, as that would bring a floor back."""
-    magnitude = _Magnitude(floor.channels)
+    magnitude = Magnitude(floor.channels)
 
     def remove(volume: int) -> None:
         for values, sigma in zip(denoised[volume], floor.sigma, strict=True):
@@ -142,7 +153,7 @@ def _channels_in_air(dark: np.ndarray, bright: np.ndarray, level: float) -> floa
 
 
 def _channel_noise(
-    means: np.ndarray, spread: np.ndarray, magnitude: _Magnitude, strides: tuple[int, int]
+    means: np.ndarray, spread: np.ndarray, magnitude: Magnitude, strides: tuple[int, int]
 ) -> np.ndarray:
     """σ, such that `spread`² is σ² times the mean ξ over a patch and its volumes."""
     widths = _PATCH_WIDTH * np.array([1, *strides])

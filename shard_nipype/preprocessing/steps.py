@@ -1,14 +1,17 @@
-"""Denoising and unringing as a run gets them: what is decided from its data, and reported."""
+"""What a run gets before the fit: what is decided from its data, and reported."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from shard_nipype.constants import LEAST_TO_DENOISE
+from shard_nipype.noise import Noise
 from shard_nipype.preprocessing.denoise import denoise, independent_strides
 from shard_nipype.preprocessing.interpolation import Size, acquired_size, interpolation_sentence
 from shard_nipype.preprocessing.noise_floor import UntrustedFloor, find_floor, remove_floor
+from shard_nipype.preprocessing.noise_level import NoiseTiles
 from shard_nipype.preprocessing.ringing import LEAST_RINGING, ringing
+from shard_nipype.settings import Settings
 
 
 @dataclass
@@ -23,6 +26,30 @@ class Report:
 
     def assume(self, sentence: str) -> None:
         self.assumptions.append(f"{self.name}: {sentence}")
+
+
+def measure_noise(
+    series: np.ndarray, settings: Settings, report: Report, *, has_phase: bool, threads: int = 1
+) -> Noise:
+    """The record of a run's noise, from its slices before any denoising or unringing.
+
+    Where `settings.fits_noise` and the run `has_phase`, they are its real part.
+    """
+    tiles = NoiseTiles(series, acquired_size(series), threads)
+    if settings.fits_noise:
+        report.done["Denoising"] = "complex" if has_phase else "magnitude"
+        if has_phase:
+            return tiles.noise()
+    try:
+        noise = tiles.with_floor()
+    except UntrustedFloor as reason:
+        if settings.fits_floor:
+            report.assume(f"the noise floor is not removed, because {reason}.")
+        return tiles.noise()
+    if settings.fits_floor:
+        _report_channels(noise.channels, report)
+    removed = settings.denoise_method == "mppca" and (has_phase or settings.noise_floor == "auto")
+    return replace(noise, channels=0.0) if removed else noise
 
 
 def denoise_run(
@@ -59,12 +86,15 @@ def denoise_run(
 
 
 def unringing_size(
-    raw: np.ndarray, report: Report, *, only_if_ringing: bool, maybe_interpolated: bool
+    raw: np.ndarray, size: Size | None, report: Report, *, only_if_ringing: bool
 ) -> Size | None:
-    """The acquired size at which to unring a series, or None to leave it. `raw` is not denoised."""
+    """The acquired size at which to unring a series, or None to leave it.
+
+    Without the acquired `size`, it is told from `raw`, which must then not be denoised.
+    """
     from shard_nipype.preprocessing.gibbs import SHORTEST  # Numba is slow to import
 
-    size = acquired_size(raw) if maybe_interpolated else (raw.shape[2], raw.shape[3])
+    size = size or acquired_size(raw)
     report.done["Unringing"] = False
     if min(size) < SHORTEST:
         report.assume(
@@ -106,10 +136,15 @@ def _without_floor(
         return noise
     remove_floor(denoised, floor, threads)
     report.done["NoiseFloor"] = True
-    report.figures |= {"noise_channels": floor.channels, "noise_floor_percent": 100 * floor.share}
-    if floor.channels > 1:
+    report.figures["noise_floor_percent"] = 100 * floor.share
+    _report_channels(floor.channels, report)
+    return floor.sigma
+
+
+def _report_channels(channels: float, report: Report) -> None:
+    report.figures["noise_channels"] = channels
+    if channels > 1:
         report.assume(
-            f"its background is that of a sum of squares over {floor.channels:.1f} independent "
+            f"its background is that of a sum of squares over {channels:.1f} independent "
             "channels, so that higher noise floor is removed."
         )
-    return floor.sigma

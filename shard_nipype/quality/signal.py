@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from shard_nipype.constants import LEAST_TO_DENOISE
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
@@ -13,9 +12,6 @@ from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
 from shard_nipype.parallel import thread_map
-from shard_nipype.preprocessing.denoise import independent_strides, patch_shape
-from shard_nipype.preprocessing.interpolation import acquired_size
-from shard_nipype.preprocessing.mppca import denoise_patches
 from shard_nipype.scan import Scan
 
 _PATCHES = 60  # of each run, whose median noise level is taken
@@ -30,30 +26,12 @@ def shell_labels(scan: Scan) -> list[str]:
     return [f"b{round(b / step) * step}" for b in bvalues]
 
 
-def noise_level(acquired: Series, poses: np.ndarray, mask: np.ndarray) -> float:
-    """The thermal noise in the brain, by Marchenko-Pastur PCA of some patches; NaN if unknown.
-
-    A residual would count all that the model lacks as noise. `acquired` is not denoised.
-    """
-    acquisition, variances, counts = acquired.acquisition, [], []
-    for run, (values, scales) in enumerate(zip(acquired.values, acquired.scales, strict=True)):
-        whole = whole_grid(acquisition.scan.runs[run])
-        pose = mean_pose(poses, acquisition.run_of_shot == run)
-        brain = resample(Image(mask, np.linalg.solve(pose, acquisition.grid.affine)), whole) > 0.5
-        if len(values) < LEAST_TO_DENOISE or not brain.any():
-            continue
-        steps = np.array([1, *independent_strides(values, acquired_size(values))])
-        sparse = values[:, :, :: steps[1], :: steps[2]]
-        size, centres = np.array(patch_shape(sparse.shape)), np.argwhere(brain) // steps
-        chosen = centres[np.random.default_rng(0).integers(len(centres), size=_PATCHES)]
-        corners = np.clip(chosen - size // 2, 0, sparse.shape[1:] - size)
-        boxes = ((slice(None), *map(slice, corner, corner + size)) for corner in corners)
-        patches = np.array([sparse[box].reshape(len(values), -1).T for box in boxes], np.float32)
-        sigmas = denoise_patches(patches).sigma
-        if sigmas.any():
-            variances.append((np.median(sigmas[sigmas > 0]) * np.median(scales)) ** 2)
-            counts.append(len(values))
-    return float(np.sqrt(np.average(variances, weights=counts))) if counts else np.nan
+def noise_level(series: Series) -> float:
+    """The thermal noise in the head over all the runs, as they are fitted; NaN if unknown."""
+    stacks = series.acquisition.stacks
+    levels = np.array([series.noise(run).level for run in range(len(stacks))])
+    counts = [len(stack.volumes) * bool(x) for stack, x in zip(stacks, levels, strict=True)]
+    return float(np.sqrt(np.average(levels**2, weights=counts))) if any(counts) else np.nan
 
 
 def contrast_to_noise(

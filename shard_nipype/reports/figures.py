@@ -7,6 +7,7 @@ that a page can be rebuilt from the output folder alone.
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,7 @@ def write_figures(
     figures += [*maker.mask_outline(), *maker.field(), *more]
     if encodings is not None:
         figures += maker.encodings(**encodings)
-    if denoised and noise:
+    if noise:
         figures += maker.denoising(raw, denoised, noise)
     folder.mkdir(parents=True, exist_ok=True)
     index = {"Figures": [_save(figure, folder, scan.name) for figure in figures]}
@@ -217,10 +218,8 @@ class _FigureMaker:
         for index, run in enumerate(self.scan.runs):
             volume = int(np.argmax(run.bvalues))
             # Interpolation would smooth the noise.
-            sigma, acquired, kept = (
-                self.view.sample(image, run.stack_affine, order=0)
-                for image in (noise[index], raw[index][volume], denoised[index][volume])
-            )
+            sample = partial(self.view.sample, affine=run.stack_affine, order=0)
+            sigma = sample(noise[index])
             if not (sigma > 0).any():
                 continue
             where = f", run {index + 1}" if len(self.scan.runs) > 1 else ""
@@ -233,7 +232,10 @@ class _FigureMaker:
                 {"": draw(self.view, coloured(sigma, 0, top, "magma"), self.brain)},
                 _scale("magma", 0, top, ""),
             )
-            removed = (acquired - kept) / np.where(sigma > 0, sigma, np.nan)
+            if not denoised:
+                continue
+            removed = sample(raw[index][volume] - denoised[index][volume])
+            removed /= np.where(sigma > 0, sigma, np.nan)
             yield Figure(
                 "noise",
                 f"removed{index}",

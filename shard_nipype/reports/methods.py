@@ -76,16 +76,26 @@ def _preparation(sidecar: Sidecar) -> Iterator[str]:
         f"({sidecar['Settings']['preset']} preset), which is built on Nipype "
         "(Gorgolewski et al., 2011)."
     )
-    if steps["Denoising"] != "none":
+    if steps["Denoising"] != "none" and steps.get("Denoiser", "mppca") == "mppca":
         also = "; Cordero-Grande et al., 2019" if steps["Denoising"] == "complex" else ""
         yield (
             f"The {steps['Denoising']} images were denoised by Marchenko-Pastur principal "
             f"component analysis (Veraart et al., 2016{also})."
         )
+    elif steps["Denoising"] != "none":
+        real = "Each slice's smooth phase was removed, and its real part was kept. "
+        yield (
+            f"{real * (steps['Denoising'] == 'complex')}The slices were not denoised before the "
+            "reconstruction. Their noise level was measured by Marchenko-Pastur principal "
+            "component analysis (Veraart et al., 2016)."
+        )
     if steps.get("NoiseFloor"):
         yield "The noise floor of the magnitude images was removed with that noise estimate."
+    if steps.get("PartialFourier"):
+        yield "The frequencies that zero-filled partial Fourier had halved were restored."
     if steps["Unringing"]:
-        yield "Gibbs ringing was removed by local subvoxel shifts (Kellner et al., 2016)."
+        where = "from each shell's aligned mean " * (steps.get("Unringed") == "shell means")
+        yield f"Gibbs ringing was removed {where}by local subvoxel shifts (Kellner et al., 2016)."
     if runs > 1:
         scaled = any(gain != 1 for gain in sidecar["RunGains"])
         yield f"The {runs} runs were {'matched in intensity and ' * scaled}reconstructed together."
@@ -168,6 +178,11 @@ def _reconstruction(sidecar: Sidecar) -> Iterator[str]:
         f"slice profile and for the rotation of the gradients, with {prior} regularisers"
         + ("." if measured else ", and was then evaluated at the acquired gradient directions.")
     )
+    if sidecar["Steps"].get("LocalPrior"):
+        yield (
+            "In the aligned head, the prior was adapted to each patch of voxels by empirical "
+            "Wiener filtering of its principal components."
+        )
     if measured:
         yield (
             "Each volume's own slices were resampled at their estimated poses with a windowed sinc "

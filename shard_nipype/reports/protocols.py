@@ -32,7 +32,8 @@ def protocol_of(sidecar: dict[str, Any]) -> Protocol:
         "TR (s)": acquisition.get("RepetitionTime"),
         "phase encoding": acquisition.get("PhaseEncoding"),
         "readout time (s)": acquisition.get("TotalReadoutTime"),
-        "denoising": steps["Denoising"],
+        "denoising": steps["Denoising"]
+        + ", in the fit" * (steps.get("Denoiser") == "reconstruction"),
         "Gibbs removal": "yes" if steps["Unringing"] else "no",
         "B0 field": steps["Field"],
         "motion correction": "per shot" if steps["SliceLevel"] else "per volume",

@@ -67,6 +67,7 @@ def _result(stored: StoredScan, status: Status) -> dict[str, Any]:
         "warnings": list(dict.fromkeys([*sidecar["Warnings"], *status.warnings])),
         "assumptions": sidecar["Assumptions"],
         "steps": step_rows(sidecar["Steps"]),
+        "denoised_slices": sidecar["Steps"].get("Denoiser", "mppca") == "mppca",
         "floor_removed": sidecar["Steps"]["Denoising"] == "complex"
         or sidecar["Steps"].get("NoiseFloor"),
         "motion": scan_charts.motion_charts(shots, shells, marked, ranges),

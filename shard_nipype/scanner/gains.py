@@ -48,7 +48,7 @@ def calibrated(series: Series, gains: Gains) -> Series:
         column = to_pixel_weights(np.array(given) / max(*given, 1))[:, None, None]
         shapes = [(len(stack.volumes), *stack.window.shape) for stack in stacks]
         series = series.weighted([np.broadcast_to(column, shape) for shape in shapes])
-    return replace(series, scales=scales)
+    return replace(series, scales=scales, gains=tuple(gains.runs))
 
 
 class SpatialGains:

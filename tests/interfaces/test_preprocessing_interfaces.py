@@ -180,13 +180,31 @@ def test_auto_unrings_only_what_rings(tmp_path, rings):
     assert (said["Figures"]["ringing"] > 0.4) == rings
 
 
-def test_the_workflow_and_arrays_get_the_same_default_steps(tmp_path):
+def test_the_workflow_and_arrays_get_the_same_steps_on_the_slices(tmp_path):
+    path = scanned_box(tmp_path / "a.nii", True)
+    run = Run(path, (80, 40, 5), (), range(20), (), (), (), 2, (), False, 3)
+    settings = Settings(denoise_method="mppca", unringing_method="kellner")
+    workflow = init_run_wf(run, settings)
+    workflow.base_dir, workflow.inputs.inputnode.in_file = tmp_path, str(path)
+    outputs = {node.name: node.result.outputs for node in workflow.run()}
+    assert report(outputs["denoise"].report_file)["NoiseFloor"]
+    assert report(outputs["degibbs"].report_file)["Unringing"]
+    found, noise, _ = preprocess(run, [loaded(path).T.copy()], settings, 1)
+    assert noise.level == report(outputs["noise"].record_file)["Level"] > 0
+    np.testing.assert_array_equal(loaded(outputs["degibbs"].out_file).T, found)
+
+
+def test_by_default_the_slices_reach_the_fit_as_they_are(tmp_path):
     path = scanned_box(tmp_path / "a.nii", True)
     run = Run(path, (80, 40, 5), (), range(20), (), (), (), 2, (), False, 3)
     workflow = init_run_wf(run, Settings())
     workflow.base_dir, workflow.inputs.inputnode.in_file = tmp_path, str(path)
     outputs = {node.name: node.result.outputs for node in workflow.run()}
-    assert report(outputs["denoise"].report_file)["NoiseFloor"]
-    assert report(outputs["degibbs"].report_file)["Unringing"]
-    found, _ = preprocess(run, [loaded(path).T.copy()], Settings(), 1)
-    np.testing.assert_array_equal(loaded(outputs["degibbs"].out_file).T, found)
+    assert set(outputs) == {"noise", "reports"} and outputs["noise"].out_file == str(path)
+
+
+def test_a_patch_size_asks_for_mppca_as_does_the_papers_preset():
+    assert Settings(denoise_patch=5).denoise_method == "mppca"
+    assert Settings(denoise_patch=5, denoise_method="none").denoise_method == "none"
+    paper = Settings(preset="paper")
+    assert paper.denoise_method == "mppca" and paper.unrings_slices and not paper.method.adapts

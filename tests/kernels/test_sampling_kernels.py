@@ -100,6 +100,8 @@ def test_jacobian_against_finite_differences(scene, taps):
     q = np.tensordot(to_world[:3, :3], positions, 1) + to_world[:3, 3, None, None, None]
     monomials = np.array([*q, *q**2, *(np.roll(q, -1, 0) * np.roll(q, -2, 0))])
 
+    floor = 0.25
+
     def model(parameters):
         twist, shear, gains = parameters[:6], parameters[6:15], gain + parameters[16:]
         pose = exp_twist(twist)
@@ -107,7 +109,7 @@ def test_jacobian_against_finite_differences(scene, taps):
         moved -= encoding[:, None, None, None] * np.tensordot(shear, monomials, 1)
         step = np.tensordot(from_world[:3, :3], moved, 1)
         value = sum(w * interpolate(volume, BSPLINE, points(planes, o) + step) for o, w in taps)
-        return (gains[0] + np.tensordot(gains[1:], q, 1)) * value
+        return floor + (gains[0] + np.tensordot(gains[1:], q, 1)) * (value - floor)
 
     columns = np.array([(model(step) - model(-step)) / 2e-8 for step in 1e-8 * np.eye(20)])
     columns[15] = data - model(np.zeros(20))
@@ -117,11 +119,12 @@ def test_jacobian_against_finite_differences(scene, taps):
     labels = np.arange(data[0].size, dtype=np.int32) % 3
     moments = np.zeros((len(data), 3, 5), np.float32)
     found = normal_equations(
-        volume, BSPLINE, planes, taps, weights, data, *frames, *per_slice, labels, moments
+        volume, BSPLINE, planes, taps, weights, data, *frames, *per_slice, floor, labels, moments
     )
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     np.testing.assert_allclose(found.sum(axis=0) / scale, expected / scale, atol=2e-4)
-    v, a, r = columns[16], -np.tensordot(encoding, columns[:3], 1), data - columns[16]
+    v, a = columns[16] + floor, -np.tensordot(encoding, columns[:3], 1)
+    r = data - v
     products = (weights * np.array([v * v, v * r, a * a, a * r, a * v])).reshape(5, len(data), -1)
     sums = np.einsum("msp,pb->sbm", products, np.eye(3)[labels])
     np.testing.assert_allclose(moments, sums, atol=2e-4 * np.abs(sums).max())

@@ -27,6 +27,7 @@ from shard_nipype.model.priors import EIGHTH_DERIVATIVE, FixedFilters, LearntPri
 from shard_nipype.model.shard import learn_basis, reduce_rank
 from shard_nipype.model.solver import Coefficients, reconstruct
 from shard_nipype.model.spectrum import Spectrum
+from shard_nipype.noise import Noise
 
 
 @pytest.fixture
@@ -181,7 +182,7 @@ def test_penalties_and_preconditioners_are_symmetric_and_positive(rng, moving_ba
     model = ForwardModel(series.acquisition, (0, 2), poses, Model())
     zero = model.spectrum.zeros(7)
     gradient = model.gradient(zero, series, weights)
-    learnt = LearntPrior(model, weights, zero, gradient, noise=np.inf, occupancy=0.2, strength=0.5)
+    learnt = LearntPrior(model, weights, zero, gradient, noise=Noise(), occupancy=0.2, strength=0.5)
     assert learnt.noise == pytest.approx(0.03, rel=0.2)
     x, y = rng.normal(size=(2, *zero.shape)).astype(np.float32)
     for regulariser in (learnt, FixedFilters(model, 0.01, 0.001)):

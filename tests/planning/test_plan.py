@@ -346,9 +346,10 @@ def test_a_plain_file_is_named_after_its_stem(tmp_path):
 
 def test_what_gibbs_removal_leaves_of_partial_fourier_is_said(tmp_path):
     image = add_run(tmp_path, PartialFourier=0.75)
-    assert said(scan_of(image).assumptions, "partial Fourier (0.75)", "remains")
-    assert not scan_of(image, unringing_method="none").assumptions
-    assert not scan_of(add_run(tmp_path, PartialFourier=1)).assumptions
+    slices = {"unringing_method": "kellner"}
+    assert said(scan_of(image, **slices).assumptions, "partial Fourier (0.75)", "remains")
+    assert not scan_of(image).assumptions
+    assert not scan_of(add_run(tmp_path, PartialFourier=1), **slices).assumptions
 
 
 def test_the_description_tells_what_will_be_done(tmp_path):

@@ -158,5 +158,5 @@ def test_the_denoised_copy_of_the_dhcp_release_can_be_chosen(tmp_path):
     options = {"filter_file": tmp_path / "filter.json"}
     scan = only_scan(tmp_path, options, preset="dhcp")
     assert [(run.image, run.echo_time) for run in scan.runs] == [(images["denoised"], 0.09)]
-    assert said(scan.warnings, "denoised again")
-    assert not said(only_scan(tmp_path, options, denoise_method="none").warnings, "again")
+    assert not said(scan.warnings, "again")
+    assert said(only_scan(tmp_path, options, denoise_method="mppca").warnings, "denoised again")

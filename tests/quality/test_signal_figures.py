@@ -1,5 +1,7 @@
 """SNR, contrast to noise and the neighbours' correlation, against known answers and DIPY."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
@@ -16,6 +18,7 @@ from scenes import (
     textured_ball,
 )
 
+from shard_nipype.noise import Noise
 from shard_nipype.outputs.images import model_factors
 from shard_nipype.quality.signal import (
     at_points,
@@ -40,13 +43,12 @@ def noisy(rng, acquisition, truth, poses):
     return clean + np.float32(rng.normal(0, SIGMA, clean.shape))
 
 
-def test_the_noise_level_is_not_raised_by_motion_or_dropouts(scene):
-    rng, acquisition, truth = scene
-    poses = random_poses(acquisition, rng)[acquisition.volume_of_shot]
-    data = noisy(rng, acquisition, truth, poses)
-    data[[5, 20], 4:12:2] *= 0.5
-    found = noise_level(series_of(acquisition, [data]), poses, ball(data.shape[1:]))
-    assert found == pytest.approx(SIGMA, rel=0.1)
+def test_the_noise_level_is_that_of_the_calibrated_runs_by_their_volumes():
+    runs = [make_run(shells=((0, count), (1000, 2))) for count in (4, 1, 5)]
+    acquisition = replace(acquire(*runs), noise=(Noise(2.0), Noise(8.0), Noise()))
+    series = replace(series_of(acquisition, []), gains=(1.0, 0.5, 1.0))
+    assert noise_level(series) == pytest.approx(np.sqrt((6 * 2**2 + 3 * 4**2) / 9))
+    assert np.isnan(noise_level(series_of(acquire(*runs), [])))
 
 
 def test_contrast_to_noise_is_the_fits_spread_over_the_residuals(scene):

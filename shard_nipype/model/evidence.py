@@ -1,0 +1,185 @@
+"""What the slices say of the coefficients without any prior, and how noisy that is.
+
+One Newton step from a fit x takes back what its prior removed:
+
+    z = x + A⁻¹ Σᵥ gᵥ,    gᵥ = Rᵥᵀ Wᵥ (yᵥ − Rᵥ x),    A = RᵀWR ≈ G h(k).
+
+G is the Gram matrix of the gradients, and h the response of the slice profile and of the
+interpolation. The same sum with the volumes' signs alternating cancels the signal, and leaves a
+draw of z's noise: a wild bootstrap. It holds all that differs by chance between the volumes,
+at the place in the head where it fell. So a head that moved is judged by its own noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from shard_nipype.constants import LEAST_NOISE, RIDGE
+from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.method import Method
+from shard_nipype.model.coverage import shell_coverage
+from shard_nipype.model.forward import NEGLIGIBLE, ForwardModel
+from shard_nipype.model.harmonics import band_rows, shell_rows
+from shard_nipype.model.priors import LearntPrior, typical_noise, without_gaps
+from shard_nipype.model.qspace import Coefficients
+from shard_nipype.model.slices import Series
+from shard_nipype.model.spectrum import Spectrum
+from shard_nipype.parallel import thread_map
+
+_LEAST_RESPONSE = 0.01  # added to h: beyond that, a profile is not known well enough to undo it
+_LEAST_COUNT = 0.05  # degrees of freedom in each voxel, from which a shell's own noise counts
+_LEVEL_SIGMA = 2.5  # voxels, over which the noise's variance is averaged
+_BLURRED = 0.03  # a response under this leaves little signal, and one over 1 − this nearly all
+_CLEARLY_MORE = 1.2  # than the draw's variance, for the rest to count as hidden noise
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """G^½ z, whose rows have independent noise of the variance `row_variances` × `colour`."""
+
+    spectrum: Spectrum
+    orders: tuple[int, ...]
+    spectra: np.ndarray
+    root: np.ndarray  # G^½
+    variances: np.ndarray  # (shell, z, y, x): of one acquired sample, in and near the brain
+    hidden: np.ndarray  # (row,): more variance, which all volumes share
+    colour: np.ndarray  # at each frequency; 1 for white noise that is not deconvolved
+
+    def row_variances(self, mask: np.ndarray, box: tuple[slice, ...] = ()) -> np.ndarray:
+        """The means over the brain, or its part in a box."""
+        means = self.variances[:, *box][:, mask[*box]].mean(axis=1)
+        return _by_row(means, self.orders) + self.hidden
+
+
+def has_spare_volumes(acquisition: Acquisition, fit: Coefficients) -> bool:
+    """Without more volumes than coefficients, nothing tells the noise from the signal."""
+    return len(acquisition.directions) - len(acquisition.scan.unusable_volumes) > len(fit.images)
+
+
+def gather_evidence(
+    series: Series,
+    poses: np.ndarray,
+    weights: np.ndarray,
+    mask: np.ndarray,
+    fit: Coefficients,
+    method: Method,
+    *,
+    threads: int = 1,
+) -> Evidence:
+    """The arguments are those with which `reconstruct` gave `fit`."""
+    acquisition, orders = series.acquisition, fit.orders
+
+    def model_of(shots: np.ndarray) -> ForwardModel:
+        return ForwardModel(acquisition, orders, poses, method.model, shots=shots, threads=threads)
+
+    used = np.flatnonzero(weights > NEGLIGIBLE)
+    model, plus = model_of(used), _alternate(acquisition, weights)[used]
+    spectrum, solution = model.spectrum, fit.spectra(model.spectrum, orders)
+    (gradient, first), (draw, second) = (
+        (half.gradient(solution, series, weights), sum(x for x, _ in half.curvatures(weights)))
+        for half in map(model_of, (used[plus], used[~plus]))
+    )
+    gradient += draw
+    draw *= -2
+    draw += gradient
+    prior = LearntPrior(
+        model,
+        weights,
+        solution,
+        gradient,
+        noise=typical_noise(series),
+        occupancy=float(mask.mean()),
+        strength=method.prior_strength,
+    )
+
+    grams, responses = map(np.array, zip(*model.curvatures(weights), strict=True))
+    values, vectors = np.linalg.eigh(without_gaps(grams.sum(axis=0), orders))
+    root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
+    # What the step fits is no part of the draw, and takes its share of the noise with it.
+    both, signed = (inverse @ gram @ inverse for gram in (first + second, first - second))
+    fitted = signed @ np.linalg.pinv(both, RIDGE, hermitian=True)
+    spare = np.maximum((both - fitted @ signed).diagonal(), 0) + 1e-9
+
+    def whiten(level: int) -> None:
+        for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
+            spectra[:, level] = matrix.astype(np.float32) @ spectra[:, level]
+        draw[:, level] -= fitted.astype(np.float32) @ gradient[:, level]
+
+    thread_map(whiten, range(spectrum.shape[0]), threads)
+    damping, (colour, white) = model.damping(), np.zeros((2, *spectrum.shape), np.float32)
+    powers, counts, unblurred = [], shell_coverage(acquisition, poses, weights, threads), []
+    for shell, rows in enumerate(shell_rows(orders)):
+        shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
+        profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
+        response = profile * damping
+        steps, power = 1 / (response + _LEAST_RESPONSE), _power(draw[rows])
+        colour += power * steps**2 * (response.mean() * spare[rows].sum() / (power.mean() + 1e-30))
+        white += response * steps**2 * len(draw[rows])
+        powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
+        counts[shell] *= spare[rows].sum()
+        for row in range(rows.start, rows.stop):
+            acquired = (response * solution[row] + gradient[row]) / np.sqrt(response + 1e-12)
+            unblurred.append(_unblurred_power(spectrum, acquired, profile, mask))
+            solution[row] += gradient[row] * steps
+            solution[row] *= spectrum.from_rings(prior.deconvolved[..., row])
+    variances = _local_variances(np.array(powers), counts, mask, prior.noise**2)
+    shown = _by_row(variances[:, mask].mean(axis=1), orders)
+    hidden = np.array(unblurred, np.float32) - _CLEARLY_MORE * shown
+    for band in band_rows(orders):  # It lies in one component across the shells, with their sum.
+        hidden[band] = np.maximum(hidden[band].mean(axis=1), 0).sum()
+    # The draw knows nothing of its colour, which is that of white noise in the slices.
+    share = np.float32(np.max(hidden / (hidden + shown)))
+    colour = (1 - share) * colour / np.float32(spare.sum()) + share * white / len(hidden)
+    return Evidence(spectrum, orders, solution, root.astype("f4"), variances, hidden, colour)
+
+
+def _alternate(acquisition: Acquisition, weights: np.ndarray) -> np.ndarray:
+    """For each shot, whether its sign is +: so is that of every other usable volume of a shell."""
+    volumes = acquisition.volume_of_shot
+    usable = np.bincount(volumes, weights) > np.bincount(volumes) / 2
+    order = np.lexsort([np.array(acquisition.scan.shell_of_volume), usable])
+    return (np.argsort(order) % 2 == 0)[volumes]
+
+
+def _local_variances(
+    powers: np.ndarray, counts: np.ndarray, mask: np.ndarray, fallback: float
+) -> np.ndarray:
+    """Each shell's `powers` over their `counts` of degrees of freedom, nearby in the brain.
+
+    A shell with hardly any, as with a single b=0 volume, takes the variance of them all.
+    """
+    powers, counts, least = powers * mask, counts * mask, _LEAST_COUNT * mask.sum()
+    overall = (powers.sum() + least * fallback) / (counts.sum() + least)
+    powers, counts = (
+        ndimage.gaussian_filter(x, (0, *[_LEVEL_SIGMA] * 3)) for x in (powers, counts)
+    )
+    pooled = (powers.sum(axis=0) + _LEAST_COUNT * overall) / (counts.sum(axis=0) + _LEAST_COUNT)
+    variances = (powers + _LEAST_COUNT * pooled) / (counts + _LEAST_COUNT)
+    return np.maximum(variances, LEAST_NOISE**2, dtype=np.float32)
+
+
+def _unblurred_power(
+    spectrum: Spectrum, acquired: np.ndarray, profile: np.ndarray, mask: np.ndarray
+) -> float:
+    """In the brain's fine detail, the power n that the slice profile h has not blurred: h S + n.
+
+    That is noise. A denoiser leaves some which the volumes share, so that no residual shows it. It
+    can only be told where slices overlap, and only there would it be amplified much.
+    """
+    fine = np.hypot(spectrum.kx, spectrum.ky) > np.pi / 2 / spectrum.grid.voxel_size
+    bands = np.array([fine & (profile < _BLURRED), fine & (profile > 1 - _BLURRED)])
+    if not bands.any(axis=(1, 2)).all():
+        return 0.0
+    images = spectrum.to_images(acquired * bands)
+    blurred, sharp = np.square(images[:, mask]).mean(axis=1) / bands.mean(axis=(1, 2))
+    low, high = (np.broadcast_to(profile, band.shape)[band].mean() for band in bands)
+    return float((high * blurred - low * sharp) / (high - low))
+
+
+def _power(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("k...,k...->...", rows, rows)
+
+
+def _by_row(of_shells: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+    return np.repeat(of_shells, [rows.stop - rows.start for rows in shell_rows(orders)])

@@ -1,0 +1,106 @@
+"""From the last fit to the signal: the local prior, then the noise floor and the ringing.
+
+All three wait until the head is aligned. On scattered slices, what they do would depend on how
+the head moved.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.model.evidence import gather_evidence, has_spare_volumes
+from shard_nipype.model.harmonics import band_rows
+from shard_nipype.model.local_prior import adapt
+from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
+from shard_nipype.model.qspace import Coefficients
+from shard_nipype.model.slices import Series
+from shard_nipype.motion.filtering import Motion
+from shard_nipype.outliers.weights import Weights
+from shard_nipype.preprocessing.gibbs import degibbs
+from shard_nipype.preprocessing.steps import Report, unringing_size
+from shard_nipype.scanner.head_noise import HeadNoise
+from shard_nipype.settings import Settings
+
+
+@dataclass(frozen=True)
+class Restored:
+    fit: Coefficients  # predicts the slices as they are, with their floor and their ringing
+    signal: Coefficients  # without those
+    acquisition: Acquisition  # with its noise as the fit confirms it
+    report: Report
+
+
+def restore(
+    series: Series,
+    motion: Motion,
+    weights: Weights,
+    mask: np.ndarray,
+    fit: Coefficients,
+    settings: Settings,
+    *,
+    threads: int = 1,
+) -> Restored:
+    """`fit` is the final reconstruction of the unwarped `series`."""
+    acquisition, method, scan = series.acquisition, settings.method, series.acquisition.scan
+    report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, motion.poses, motion.b0)
+    adapts = report.done["LocalPrior"] = method.adapts and has_spare_volumes(acquisition, fit)
+    if adapts:
+        weighted = series.weighted(weights.patches)
+        evidence = gather_evidence(
+            weighted, motion.poses, weights.shots, mask, fit, method, threads=threads
+        )
+        fit, variances = adapt(evidence, mask, threads), evidence.variances
+        del evidence
+        # What was done to the slices has lowered their noise, but not their floor.
+        if settings.denoise_method != "mppca" and not settings.unrings_slices:
+            share = noise.share_left(fit, variances, mask)
+            noise = replace(noise, sigma=noise.sigma * np.float32(share))
+            records = tuple(each.scaled(share) for each in acquisition.noise)
+            acquisition = replace(acquisition, noise=records)
+    signal = fit
+    if settings.fits_floor and noise.channels:
+        signal = noise.without_floor(fit, scan, threads)
+        before, after = (x.shell_means()[-1][mask] for x in (fit, signal))
+        report.done["NoiseFloor"] = True
+        report.figures["noise_channels"] = noise.channels
+        share = np.median((before - after) / np.maximum(before, 1e-9))
+        report.figures["noise_floor_percent"] = 100 * float(share)
+    if settings.unrings_fit:
+        signal = _unringed(_with_whole_kspace(signal, acquisition, report), acquisition, report)
+    return Restored(fit, signal, acquisition, report)
+
+
+def _with_whole_kspace(fit: Coefficients, acquisition: Acquisition, report: Report) -> Coefficients:
+    """Undo a zero-filled partial Fourier, if all volumes have it along one axis of the grid."""
+    first = acquisition.stacks[0]
+    kinds = {
+        (stack.run.partial_fourier, stack.run.slice_axis, encoding and encoding[0])
+        for stack in acquisition.stacks
+        for encoding in map(stack.encoding, stack.volumes)
+    }
+    fraction, _, along = kinds.pop()
+    if kinds or not fraction or fraction <= 0.5 or along is None:
+        return fit
+    axis, stride = 2 - along, first.noise.strides[1 - along]
+    if (gain := missing_gain(fit.images[0], axis, fraction, stride)) == 1:
+        return fit
+    report.assume(
+        f"its partial Fourier ({fraction:g}) was filled with zeros, so the fine detail along the "
+        f"phase encoding is raised {gain:.2f} times, against its blur and wider ringing."
+    )
+    report.done["PartialFourier"] = True
+    matrix = restoring_filter(fit.images.shape[1 + axis], fraction, stride, gain)
+    return replace(fit, images=matrix @ fit.images if axis == 1 else fit.images @ matrix.T)
+
+
+def _unringed(fit: Coefficients, acquisition: Acquisition, report: Report) -> Coefficients:
+    """Only the shells' means: their edges ring most, and unringing the rest blurs the tracts."""
+    rows = band_rows(fit.orders)[0].ravel()
+    means, strides = fit.images[rows], acquisition.stacks[0].noise.strides
+    down, across = (round(n / stride) for n, stride in zip(means.shape[2:], strides, strict=True))
+    if not (size := unringing_size(means[:1], (down, across), report, only_if_ringing=True)):
+        return fit
+    images = np.array(fit.images)
+    images[rows] = degibbs(means, acquired_size=size)
+    return replace(fit, images=images)
