@@ -171,6 +171,7 @@ def correct(
         ]
         parts[1:] = map(phase_to_radians, parts[1:])
         scan, weights = prepare_runs(scan, [parts], threads=threads)
+        b0 = b0 if scan.field else None  # the images may have contradicted its phase encodings
         values, noise, warnings = preprocess(scan.runs[0], parts, settings, threads)
         search = settings.method.start == "search"
         start = find_start(scan, [values], drawn, noise=[noise], search=search, threads=threads)
@@ -285,5 +286,8 @@ def _with_field(
     if not all(each and each.sign and each.readout for each in run.encodings):
         cause = "has no PhaseEncodingDirection with a sign, or no TotalReadoutTime"
         raise InputError("metadata", cause, "Give both, or no field.")
-    b0 = field_from_map(_checked("field", field, run.shape).T, np.array(run.affine), Path("field"))
-    return replace(scan, field=MeasuredField("map", (), volume=volume)), replace(b0, volume=volume)
+    name = Path("field")
+    b0 = field_from_map(_checked("field", field, run.shape).T, np.array(run.affine), name)
+    return replace(scan, field=MeasuredField("map", (name,), volume=volume)), replace(
+        b0, volume=volume
+    )

@@ -148,4 +148,7 @@ def refined_field(
         return b0
     hz = resample(Image(b0.hz.values, b0.affine), grid, order=3, mode="nearest")
     hz += refine_field(groups, grid.affine, mask, threads=threads)
-    return B0Field(Image(hz, grid.affine), np.eye(4), refined=True, warnings=b0.warnings)
+    # It stays the field of the head at its own pose, from which the field's changes are counted.
+    pose = np.eye(4) if b0.pose is None else b0.pose
+    there = Image(hz, np.linalg.solve(pose, grid.affine))
+    return B0Field(there, pose, refined=True, warnings=b0.warnings)

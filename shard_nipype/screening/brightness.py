@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from shard_nipype.screening.series import ScreenedRun, bvalue_groups
+from shard_nipype.screening.series import NOT_USED, ScreenedRun, bvalue_groups
 
 _NOISE_CORRELATION = 0.2  # between neighbouring voxels of a thumbnail; a head gives over 0.7
 _HEAD_CORRELATION = 0.5  # above this, a thumbnail shows a head
@@ -22,9 +22,6 @@ _HIGHER_FLOOR = 1.6  # times the background at b=0, which ghosting normally make
 _WEIGHTED = 300  # s/mm²: from here on even fixed tissue loses some signal
 _UNATTENUATED = 0.95  # of the b=0 signal: a weighted volume must be darker than this
 _MOST_MISFITS = 1 / 3  # of a run; with more, its typical volumes cannot be trusted either
-_NO_WEIGHT = (
-    "These volumes are not used, and their corrected images are predicted from the other volumes."
-)
 
 
 def tolerance(bvalues: np.ndarray) -> np.ndarray:
@@ -36,7 +33,7 @@ def tolerance(bvalues: np.ndarray) -> np.ndarray:
 
 
 def find_empty(
-    screened: ScreenedRun, outcome: str = _NO_WEIGHT, others: Sequence[ScreenedRun] = ()
+    screened: ScreenedRun, outcome: str = NOT_USED, others: Sequence[ScreenedRun] = ()
 ) -> None:
     """Volumes of zeros, of one value, or of noise. `others` are the scan's other runs."""
     images = screened.thumbnails.images
@@ -50,7 +47,7 @@ def find_empty(
         if np.quantile(peers, 0.75) > _HEAD_CORRELATION or (low and any(map(_shows_head, others))):
             empty[group] |= correlations[group] < _NOISE_CORRELATION
     if empty.any():
-        screened.unusable.update(volumes := np.flatnonzero(empty).tolist())
+        screened.leave_out(volumes := np.flatnonzero(empty).tolist(), outcome)
         screened.warn(
             volumes, f"no signal, only noise or zeros. {outcome} Check the export from the scanner."
         )
@@ -80,11 +77,11 @@ def find_copies(screened: ScreenedRun) -> None:
         if labels[first] != labels[index] and np.array_equal(*screened.series[[first, index]]):
             copies.append(index)
     if copies:
-        screened.unusable.update(copies)
+        screened.leave_out(copies)
         screened.warn(
             copies,
             "exact copies of earlier volumes, though their b-values or directions differ. "
-            f"{_NO_WEIGHT} Convert the series again.",
+            f"{NOT_USED} Convert the series again.",
         )
 
 
@@ -169,11 +166,11 @@ def find_computed(screened: ScreenedRun) -> None:
     acquired = unweighted & ~masked & (ratios > 1 / 2) & (ratios < 2)
     computed = np.flatnonzero(unweighted & (masked | (ratios > 8) | (ratios < 1 / 8))).tolist()
     if computed and acquired.any():
-        screened.unusable.update(computed)
+        screened.leave_out(computed)
         screened.warn(
             computed,
             "labelled b=0, but without the background noise of the acquired volumes, like an ADC "
-            f"map that the scanner appended. {_NO_WEIGHT} Remove such maps from the series.",
+            f"map that the scanner appended. {NOT_USED} Remove such maps from the series.",
         )
 
 
@@ -208,11 +205,11 @@ def find_misfits(screened: ScreenedRun) -> None:
         )
         screened.relabel(np.where(unweighted, 0.0, screened.bvalues), screened.directions)
     if volumes := np.flatnonzero(misfit & ~unweighted).tolist():
-        screened.unusable.update(volumes)
+        screened.leave_out(volumes)
         screened.warn(
             volumes,
             "far brighter or darker, in all slices, than other volumes with the same b-value. "
-            f"{_NO_WEIGHT} Check these images, and their b-values in the .bval file.",
+            f"{NOT_USED} Check these images, and their b-values in the .bval file.",
         )
 
 
@@ -284,24 +281,20 @@ def check_attenuation(screened: ScreenedRun) -> None:
             np.median(each[group]) / (np.median(each[lower]) or np.inf)
             for each in (thumbnails.levels, thumbnails.floors)
         )
+        outcome = "Diffusivities will be wrong."
         if floor > _HIGHER_FLOOR and not low:
             cause = f"their background is {floor:.2f} times as bright as that of"
         # Where noise is all that is left, a higher b-value cannot be darker.
         elif level > (1 / _UNATTENUATED**2 if low else _UNATTENUATED):
             cause = f"they are {level:.2f} times as bright as"
             if not low and len(lower) < len(group):
-                screened.unusable.update(lower.tolist())
+                screened.leave_out(lower.tolist(), outcome := "Those b=0 volumes are not used.")
         else:
             continue
-        outcome = (
-            "Diffusivities will be wrong"
-            if screened.usable[lower].all()
-            else "Those b=0 volumes are not used"
-        )
         screened.warn(
             group,
             f"at b={high:.0f} {cause} {screened.named(lower)} at b={low:.0f}, which diffusion "
-            f"cannot explain. {outcome}. Check the .bval file, and that the volumes were stored "
+            f"cannot explain. {outcome} Check the .bval file, and that the volumes were stored "
             "on one scale.",
         )
         return

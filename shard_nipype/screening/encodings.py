@@ -274,7 +274,7 @@ def _handle_reversed(odd: Part, has_field: bool) -> bool:
         odd.reverse()
     elif len(odd.volumes) <= _MOST_LEFT_OUT * len(owner.series):
         outcome = "There is no B0 field to correct this, so these volumes are not used"
-        owner.unusable.update(odd.volumes.tolist())
+        owner.leave_out(odd.volumes.tolist(), f"{outcome}.")
     else:
         outcome = _MIXED
     owner.warn(odd.volumes, f"{cause}. {outcome}. {_REMEDY}")

@@ -37,13 +37,17 @@ def screen_scan(scan: Scan, runs: list[np.ndarray], *, threads: int = 1) -> Scan
         compare_axes(own)
         extra = _field_maps(scan, threads)
         field, warnings = _screen_encodings(scan, own, extra)
-    warnings = [text for screened in own + extra for text in screened.warnings] + warnings
     unusable = np.flatnonzero(np.concatenate([~screened.usable for screened in own])).tolist()
     revised = replace(scan, runs=tuple(screened.run for screened in own), field=field)
     if revised.bvalues.tolist() != scan.bvalues.tolist():
         revised = _with_shells_of(scan, revised)
     revised = _without_volumes(revised, unusable, warnings)
-    return replace(revised, warnings=(*scan.warnings, *warnings))
+    for screened, start in zip(own, starts, strict=False):
+        screened.take_back(
+            {x for x in screened.unusable if start + x not in revised.unusable_volumes}
+        )
+    found = (text for screened in own + extra for text in screened.warnings)
+    return replace(revised, warnings=(*scan.warnings, *found, *warnings))
 
 
 def _screen_run(screened: ScreenedRun, threads: int) -> None:

@@ -10,6 +10,9 @@ from shard_nipype.scan import Run
 from shard_nipype.screening.thumbnails import Thumbnails, thumbnails_of
 
 _SAME_BVALUE = 0.05  # as a share; scanners report values that jitter by less
+NOT_USED = (
+    "These volumes are not used, and their corrected images are predicted from the other volumes."
+)
 
 
 @dataclass(eq=False)
@@ -22,6 +25,8 @@ class ScreenedRun:
     unusable: set[int] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
     thumbnails: Thumbnails = field(init=False)
+    # For each warning that says so: its place, the volumes that are not used, and its sentence.
+    _left_out: list[tuple[int, set[int], str]] = field(default_factory=list)
 
     def make_thumbnails(self, threads: int = 1) -> None:
         """Makes the thumbnails of the series as it now is."""
@@ -61,6 +66,20 @@ class ScreenedRun:
 
     def warn(self, volumes: Iterable[int], text: str) -> None:
         self.warnings.append(f"{self.run.image.name}, {self.named(volumes)}: {text}")
+
+    def leave_out(self, volumes: Iterable[int], sentence: str = NOT_USED) -> None:
+        """Marks volumes as unusable, which the next warning says in this `sentence`."""
+        self._left_out.append((len(self.warnings), set(volumes), sentence))
+        self.unusable |= self._left_out[-1][1]
+
+    def take_back(self, fitted: set[int]) -> None:
+        """Corrects the warnings about unusable volumes that are `fitted` after all."""
+        for index, volumes, sentence in self._left_out:
+            if kept := volumes & fitted:
+                truth = f"Nothing can replace {self.named(kept)}, so the fit keeps them."
+                if kept != volumes:
+                    truth += f" It leaves out {self.named(volumes - kept)}."
+                self.warnings[index] = self.warnings[index].replace(sentence, truth)
 
 
 def bvalue_groups(bvalues: np.ndarray) -> list[np.ndarray]:

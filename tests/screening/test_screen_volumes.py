@@ -87,6 +87,18 @@ def test_a_shell_is_never_left_without_volumes(baby):
     baby.runs[0][baby.at(0)] = 0
     scan = baby.screened()
     assert not scan.unusable_volumes and said(scan.warnings, "no usable volume is left at b=0")
+    assert said(scan.warnings, "only noise or zeros", "Nothing can replace volumes 0")
+    assert not said(scan.warnings, "not used")
+
+
+@pytest.mark.parametrize("others", [False, True])
+def test_false_b0_volumes_are_said_to_be_left_out_only_if_they_are(simulated, others):
+    case = Case.of(simulated(distortion="runs") if others else simulated())
+    case.runs[0][case.at(0)] = case.runs[0][case.at(700)[: len(case.at(0))]] * np.float32(1.01)
+    scan = case.screened()
+    assert scan.unusable_volumes == tuple(case.at(0)) * others
+    assert said(scan.warnings, "diffusion cannot explain")
+    assert said(scan.warnings, "Those b=0 volumes are not used") == others
 
 
 def test_copies_of_one_volume_are_warned_of(test_data):
