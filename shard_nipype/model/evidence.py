@@ -113,8 +113,14 @@ def gather_evidence(
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
         response = profile * damping
-        steps, power = 1 / (response + _LEAST_RESPONSE), _power(draw[rows])
-        colour += power * steps**2 * (response.mean() * spare[rows].sum() / (power.mean() + 1e-30))
+        steps = 1 / (response + _LEAST_RESPONSE)
+        # Beyond the brain, the draw holds the misfit of all that does not move with it.
+        power = _power(
+            within_brain(spectrum, spectrum.to_images(draw[rows] * np.sqrt(steps)), mask)
+        )
+        colour += (
+            power * steps * ((response * steps).mean() * spare[rows].sum() / (power.mean() + 1e-30))
+        )
         white += response * steps**2 * len(draw[rows])
         powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
         counts[shell] *= spare[rows].sum()
@@ -132,6 +138,15 @@ def gather_evidence(
     share = np.float32(np.max(hidden / (hidden + shown)))
     colour = (1 - share) * colour / np.float32(spare.sum()) + share * white / len(hidden)
     return Evidence(spectrum, orders, solution, root.astype("f4"), variances, hidden, colour)
+
+
+def within_brain(spectrum: Spectrum, images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The spectra of the images' part in the brain, with the power that they have there."""
+    soft = ndimage.gaussian_filter(mask.astype(np.float32), 1.0)
+    soft /= np.sqrt(np.mean(soft**2))
+    spectra = spectrum.zeros(len(images))
+    spectrum.add_images(images * soft, spectra)
+    return spectra
 
 
 def _alternate(acquisition: Acquisition, weights: np.ndarray) -> np.ndarray:

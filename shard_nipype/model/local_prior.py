@@ -13,9 +13,8 @@ the more so the more noise there is.
 """
 
 import numpy as np
-from scipy import ndimage
 
-from shard_nipype.model.evidence import Evidence
+from shard_nipype.model.evidence import Evidence, within_brain
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.patches import Patches
 from shard_nipype.model.priors import band_components, rings_by_magnitude
@@ -94,10 +93,7 @@ def _pilot_filter(evidence: Evidence, images: np.ndarray, mask: np.ndarray) -> n
     """
     spectrum, root = evidence.spectrum, evidence.root.astype(float)
     inverse, (levels, blend) = np.linalg.inv(root), rings_by_magnitude(spectrum)
-    soft = ndimage.gaussian_filter(mask.astype(np.float32), 1.0)
-    soft /= np.sqrt(np.mean(soft**2))
-    masked = spectrum.zeros(len(images))
-    spectrum.add_images(images * soft, masked)
+    masked = within_brain(spectrum, images, mask)
     parts = (masked[:, :levels, ring].reshape(len(root), -1) for ring in spectrum.rings)
     moments = np.array([np.matmul(x, x.T, dtype=float) / x.shape[1] for x in parts])
     moments = inverse @ moments @ inverse

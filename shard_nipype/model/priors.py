@@ -31,6 +31,7 @@ _IN_PLANE = 1.5  # rings' widths: lower frequencies across slices count as in-pl
 _LEAST_PROFILE = 0.05  # of the amplitude: a profile is not deconvolved by more than its inverse
 _EXCESS_SIGMA = 1.5  # frequencies across slices, over which the excess power is smoothed
 _NOISE_RINGS = 0.25  # the share of the rings, from the middle one up, that shows the noise
+_MOST_MISFIT = 2.0  # times σ: a weakest component that exceeds this holds signal
 _AIR_TO_TISSUE = 1.5  # a magnitude's noise in tissue, over that in the air
 
 
@@ -111,8 +112,7 @@ class LearntPrior:
         moments = _least_squares_moments(spectrum, spectra, gradient, variances)
         rows_of_bands = band_rows(model.orders)
         bands = [band_components(moments, variances.mean(axis=0), rows) for rows in rows_of_bands]
-        bound = _noise_bound(bands) * (_AIR_TO_TISSUE if noise.channels else 1)
-        self.noise = max(min(noise.level or np.inf, bound), LEAST_NOISE)
+        self.noise = max(_noise_level(noise, _noise_bound(bands)), LEAST_NOISE)
 
         observed = spectrum.ring_powers(spectrum.multiply(curvatures, spectra) + gradient)
         diagonals = curvatures.diagonal(axis1=2, axis2=3)
@@ -232,6 +232,14 @@ def band_components(
 def _across_shells(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A band's (shell, shell) matrices, as the mean over its harmonics."""
     return matrices[..., rows[:, None], rows[None, :]].mean(axis=-1)
+
+
+def _noise_level(noise: Noise, weakest: float) -> float:
+    """The record's σ, brought near to the `weakest` component's, which holds the misfit too."""
+    if not noise.level:
+        return weakest
+    least = min(noise.level, weakest * (_AIR_TO_TISSUE if noise.channels else 1))
+    return float(np.clip(weakest, least, _MOST_MISFIT * noise.level))
 
 
 def _noise_bound(bands: list[tuple[np.ndarray, np.ndarray]]) -> float:

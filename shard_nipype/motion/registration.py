@@ -276,7 +276,7 @@ class _Problem:
         self.to_voxels = np.linalg.inv(self.grid.affine)
         self.from_world = self.to_voxels[:3, :3].astype(np.float32)
         # A dropout takes the signal, and leaves the noise floor.
-        self.floor = series.noise(model.acquisition.run_of_volume[group.volume]).floor
+        self.floor = series.noise(model.acquisition.run_of_volume[group.volume]).floor * ramps
         # A dropout is rarely even, so its loss may rise across the slice.
         self.terms = slice(GAIN.start, GAIN.stop if ramps else GAIN.start + 1)
         self.gains = np.tile([1.0, 0, 0, 0], (len(group.shots), 1))

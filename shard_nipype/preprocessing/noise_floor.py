@@ -26,6 +26,7 @@ LEAST_VOLUMES = 7 + LEAST_NOISE_COMPONENTS
 _SAMPLE = 12  # volumes that stand for the series
 _NEGATIVE = 1e-4  # share of the samples: a magnitude has none, and real-valued noise has many
 _LEAST_AIR = 500  # voxels
+_BRIGHT_AIR = 5.0  # times the floor in the head
 _RICIAN = 1.5  # channels: ghosts in the air raise the estimate of one channel up to here
 _MOST_CHANNELS = 128
 _BELOW_FLOOR = 0.8, 0.05  # if this much of the floor is not reached by this share of the head
@@ -109,13 +110,21 @@ def judge_floor(acquired: np.ndarray, sigma_for: Callable[[Magnitude], np.ndarra
     dark, level = acquired[darkest] / scale, bright_level(bright)
     bright = ndimage.uniform_filter(bright, (1, 3, 3))
     tissue, mean = (bright > 0.5 * level) & dark.all(axis=0), dark.mean(axis=0)
-    found = _channels_in_air(dark, bright, level)
+    # Air is dark, and unlike ghosts and tissue, as bright at any b-value.
+    air = (bright < 0.4 * level) & (bright < 1.25 * ndimage.uniform_filter(mean, (1, 3, 3)))
+    air &= mean > 1e-15
+    found = _channels_in_air(dark, air)
     # Coils whose noise is correlated can give the air more channels than the head allows.
     for channels in [n for n in (found, 0.7 * found, 0.5 * found) if n >= _RICIAN] + [1.0]:
         magnitude = Magnitude(channels)
         sigma = sigma_for(magnitude) / scale
         if not (head := tissue & (sigma > 0)).any():
             raise UntrustedFloor("its noise level is not known")
+        floor = magnitude.floor * np.median(sigma[head])
+        if air.sum() >= _LEAST_AIR and np.median(mean[air]) > _BRIGHT_AIR * floor:
+            raise UntrustedFloor(
+                "its background is far brighter than its noise, as after denoising"
+            )
         lowest = mean[head]
         if np.mean(lowest < _BELOW_FLOOR[0] * magnitude.floor * sigma[head]) < _BELOW_FLOOR[1]:
             share = float(np.median(magnitude.bias(lowest, sigma[head]) / lowest))
@@ -134,14 +143,12 @@ def remove_floor(denoised: np.ndarray, floor: Floor, threads: int = 1) -> None:
     thread_map(remove, range(len(denoised)), threads)
 
 
-def _channels_in_air(dark: np.ndarray, bright: np.ndarray, level: float) -> float:
+def _channels_in_air(dark: np.ndarray, air: np.ndarray) -> float:
     """N, from how the squared magnitude varies where there is no signal; 1 if there is no air.
 
     Over V volumes, the squares of a voxel over their mean have the variance (V − 1) / (N V + 1).
     """
-    count, mean = len(dark), ndimage.uniform_filter(dark.mean(axis=0), (1, 3, 3))
-    # Air is dark, and unlike ghosts and tissue, as bright at any b-value.
-    air = (bright < 0.4 * level) & (bright < 1.25 * mean) & (dark.mean(axis=0) > 1e-15)
+    count = len(dark)
     if air.sum() < _LEAST_AIR:
         return 1.0
     squares, variance = np.square(dark[:, air]), np.zeros(air.shape, np.float32)
