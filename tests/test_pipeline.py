@@ -318,3 +318,18 @@ def test_a_real_gradient_table_with_a_flipped_axis_is_warned_of(tmp_path, test_d
     (checked,) = (stem for stem in canon if stem.name.endswith("dir-AP"))
     assert any("(x, y, -z)" in warning for warning in sidecar(checked)["Warnings"])
     assert not any("flipped" in warning for warning in sidecar(philips)["Warnings"])
+
+
+def test_a_dropout_in_the_only_usable_b0_is_rejected(tmp_path):
+    def spoil(data):
+        first, *others = np.flatnonzero(
+            np.loadtxt(tmp_path / "bids/sub-01/dwi/sub-01_dwi.bval") == 0
+        )
+        data[..., others] = 0
+        data[:, :, 3::8, first] *= 0.4
+        return data
+
+    rewrite(simulate(tmp_path, protocol="demo", motion="still"), spoil)
+    (stem,) = correct(tmp_path / "bids", tmp_path / "out")
+    weights = {x["slices"]: float(x["weight"]) for x in table(stem) if x["volume"] == "0"}
+    assert weights.pop("3,11,19,27") < 0.1 and min(weights.values()) > 0.5

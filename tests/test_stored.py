@@ -1,6 +1,6 @@
-"""What a release wrote must open in every later one. `stored/` has a folder per format version.
+"""What a release wrote must open in every later one. `stored/` has a folder per release.
 
-Its files are never regenerated: a new format gets a new folder.
+Each is named after its format version, and is never regenerated.
 """
 
 import csv
@@ -17,12 +17,17 @@ from shard_nipype.io.text import read_json
 from shard_nipype.outputs.derivatives import FORMAT_VERSION
 from shard_nipype.outputs.publish import is_published
 
+SAMPLES = sorted(Path(__file__).with_name("stored").glob("v*"))
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+
+def test_each_format_has_a_sample():
+    versions = {int(path.name[1:].partition("-")[0]) for path in SAMPLES}
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
 def stored(request, tmp_path):
-    folder = shutil.copytree(
-        Path(__file__).with_name("stored") / f"v{request.param}", tmp_path / "v"
-    )
+    folder = shutil.copytree(request.param, tmp_path / "v")
     (folder / "bids").mkdir()
     return folder
 

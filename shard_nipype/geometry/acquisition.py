@@ -177,6 +177,16 @@ class Acquisition:
         return np.bincount(self.scan.shell_of_volume)
 
     @cached_property
+    def usable_volumes(self) -> np.ndarray:
+        """For each volume, whether screening has left it in."""
+        return ~np.isin(np.arange(len(self.directions)), self.scan.unusable_volumes)
+
+    @cached_property
+    def peers_per_shell(self) -> np.ndarray:
+        """The usable volumes of each shell: those that can be compared with each other."""
+        return np.bincount(self.scan.shell_of_volume, self.usable_volumes).astype(int)
+
+    @cached_property
     def isolated_shells(self) -> list[int]:
         """Shells that hardly alternate with the others: a lone b=0, or one acquired in a block.
 

@@ -54,7 +54,7 @@ class Evidence:
 
 def has_spare_volumes(acquisition: Acquisition, fit: Coefficients) -> bool:
     """Without more volumes than coefficients, nothing tells the noise from the signal."""
-    return len(acquisition.directions) - len(acquisition.scan.unusable_volumes) > len(fit.images)
+    return bool(acquisition.usable_volumes.sum() > len(fit.images))
 
 
 def gather_evidence(

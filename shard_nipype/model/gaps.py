@@ -20,15 +20,15 @@ _RANK_TOLERANCE = 1e-4  # of the largest singular value: the guide's forms are n
 
 
 def volumes_without_peers(acquisition: Acquisition) -> np.ndarray:
-    counts = acquisition.volumes_per_shell[list(acquisition.scan.shell_of_volume)]
-    return np.flatnonzero(counts < LEAST_PEERS)
+    counts = acquisition.peers_per_shell[list(acquisition.scan.shell_of_volume)]
+    return np.flatnonzero((counts < LEAST_PEERS) & acquisition.usable_volumes)
 
 
 def guide_slices(
     acquisition: Acquisition, poses: np.ndarray, coefficients: Coefficients, volume: int
 ) -> np.ndarray:
     """The mean of the nearest other shell with enough volumes, as `volume` would have seen it."""
-    scan, counts = acquisition.scan, acquisition.volumes_per_shell
+    scan, counts = acquisition.scan, acquisition.peers_per_shell
     own = scan.shell_of_volume[volume]
     guide = min(
         range(len(counts)), key=lambda x: (x == own, -min(counts[x], LEAST_PEERS), abs(x - own))

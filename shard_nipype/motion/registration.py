@@ -77,7 +77,7 @@ class Measurements:
 def units_of_shots(acquisition: Acquisition, level: str) -> np.ndarray:
     """Shots move on their own if their order is known, and others of their shell can guide them."""
     timed = np.array([run.timed for run in acquisition.scan.runs])[acquisition.run_of_shot]
-    guided = acquisition.volumes_per_shell[acquisition.shell_of_shot] > 1
+    guided = acquisition.peers_per_shell[acquisition.shell_of_shot] > 1
     starts = np.diff(acquisition.volume_of_shot, prepend=-1) > 0
     return np.cumsum(starts | (timed & guided & (level == "shot"))) - 1
 

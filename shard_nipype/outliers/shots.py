@@ -82,7 +82,7 @@ def reweight(
     rmse = np.where(seen, np.sqrt(sums.energy / np.maximum(sums.kept, 1e-6)) + 1e-6, np.nan)
     weights, noise = np.ones(len(rmse)), np.full(len(leave_out), np.nan)
     mixtures: list[Mixture | None] = [None] * len(leave_out)
-    for shell, volumes in enumerate(acquisition.volumes_per_shell):
+    for shell, volumes in enumerate(acquisition.peers_per_shell):
         shots = np.flatnonzero(seen & (acquisition.shell_of_shot == shell))
         if volumes < LEAST_PEERS or not len(shots):
             continue
@@ -164,7 +164,7 @@ def _loss_against_other(
 ) -> np.ndarray:
     """The share of signal that a volume's shots lack against the shell's other volume, if any."""
     loss, judged = np.zeros(len(shots)), shots[seen[shots]]
-    if acquisition.volumes_per_shell[acquisition.shell_of_shot[shots[0]]] == 2 and len(judged):
+    if acquisition.peers_per_shell[acquisition.shell_of_shot[shots[0]]] == 2 and len(judged):
         loss[seen[shots]] = _loss(sums, judged) * _certainty(sums, judged)
     return loss
 

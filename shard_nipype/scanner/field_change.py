@@ -137,7 +137,7 @@ def _summed(
     for blocks, sums in zip(blocks_of(acquisition), moments, strict=True):
         shells = np.array(acquisition.scan.shell_of_volume)[blocks.stack.volumes]
         usable = (sums[..., moment.SHIFT_SQUARED] > 0) & (weights[blocks.shots] > 0.5)[..., None]
-        for shell in np.unique(shells[acquisition.volumes_per_shell[shells] > 1])[::-1]:
+        for shell in np.unique(shells[acquisition.peers_per_shell[shells] > 1])[::-1]:
             if (own := usable & (shells == shell)[:, None, None]).any():
                 jobs.append((blocks, sums, own))
     parts = thread_map(of_shell, jobs, threads)

@@ -144,7 +144,7 @@ def _measure(
         own = shells == shell
         signal = power[own]
         # A lone volume is its own prediction.
-        if acquisition.volumes_per_shell[shell] < 2 or not signal.any():
+        if acquisition.peers_per_shell[shell] < 2 or not signal.any():
             return
         signal *= signal > _FAINT * np.median(signal[signal > 0])
         means = (signal * left[own]).sum(axis=2) / (signal.sum(axis=2) + 1e-12)
@@ -236,7 +236,7 @@ def _slice_gains(
     found = np.zeros((*corrected.shape, len(basis)), np.float32)
     shells = acquisition.shell_of_shot[blocks.shots]
     if is_continuous(acquisition.scan):
-        corrected &= acquisition.volumes_per_shell[shells] >= _LEAST_AT_NODE
+        corrected &= acquisition.peers_per_shell[shells] >= _LEAST_AT_NODE
     for shell in np.unique(shells[corrected]):
         own = corrected & (shells == shell)
         found[own] = fit_slice_gains(basis, values[own], precisions[own], threads)
