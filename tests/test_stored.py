@@ -16,6 +16,7 @@ from shard_nipype.io.config import load_settings
 from shard_nipype.io.text import read_json
 from shard_nipype.outputs.derivatives import FORMAT_VERSION
 from shard_nipype.outputs.publish import is_published
+from shard_nipype.provenance import Fingerprint
 
 SAMPLES = sorted(Path(__file__).with_name("stored").glob("v*"))
 
@@ -34,7 +35,8 @@ def stored(request, tmp_path):
 
 def test_its_records_pages_and_group_table(stored):
     call, out = [str(stored / "bids"), str(stored / "out")], stored / "out"
-    fingerprint = read_json(out / "logs/manifests/sub-01_manifest.json")["fingerprint"]
+    manifest = read_json(out / "logs/manifests/sub-01_manifest.json")
+    fingerprint = Fingerprint(manifest["fingerprint"], tuple(manifest.get("numbers", ())))
     assert is_published(out, "sub-01", fingerprint)
     assert bids.main([*call, "participant", "--status"]) == 0
     assert bids.main([*call, "participant", "--reports-only"]) == 0

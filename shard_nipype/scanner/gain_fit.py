@@ -98,14 +98,15 @@ def _large_enough(
     """Whether the slices' gains, over the whole scan, exceed what the prediction's errors give.
 
     Rejected shots are no evidence: one mild dropout would bring in the gains that then hide it.
+    Blocks count by their precision, as a slight misfit is a large gain where the signal is faint.
     """
-    squares, count = 0.0, 1
+    squares, total = 0.0, 1e-9
     for measured, own in zip(runs, slices, strict=True):
         brain = measured.usable(weights)
         logs = (own @ slice_basis(measured.blocks, acquisition.pivot))[brain]
-        squares += np.square(logs).sum()
-        count += int(brain.sum())
-    return bool(np.sqrt(squares / count) > PREDICTION_ERROR)
+        squares += float(np.square(logs) @ measured.precisions[brain])
+        total += float(measured.precisions[brain].sum())
+    return bool(np.sqrt(squares / total) > PREDICTION_ERROR)
 
 
 def _run_factors(acquisition: Acquisition, scales: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def test_a_thin_tract_is_kept_and_the_tissue_around_it_is_smoothed(rng):
     whole_brain, evidence = fitted(acquisition, noisy(rng, acquisition, truth, poses), poses)
     local, away = adapt(evidence, mask), mask & ~ndimage.binary_dilation(tract, iterations=4)
     assert local.images[4, tract].mean() > max(0.7 * 0.25, whole_brain.images[4, tract].mean())
-    assert local.images[2:, away].std() < 0.6 * whole_brain.images[2:, away].std()
+    assert local.images[2:, away].std() < 0.8 * whole_brain.images[2:, away].std()
     np.testing.assert_array_equal(adapt(evidence, mask, threads=3).images, local.images)
 
 

@@ -1,5 +1,7 @@
 """The scanner's model within the whole correction, against simulated scanners."""
 
+from types import SimpleNamespace
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from shard_nipype.parallel import serial_blas
 from shard_nipype.pipeline.epochs import Correction
 from shard_nipype.planning.plan import plan_dataset
 from shard_nipype.quality.figures import scanner_figures
+from shard_nipype.scanner import gain_fit
 from shard_nipype.scanner.eddy import EddyCurrents
 from shard_nipype.scanner.gains import SpatialGains
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
@@ -107,6 +110,19 @@ def test_a_moving_head_in_a_perfect_scanner_gets_no_term(tmp_path):
     del figures["slice_gain_percent"]
     assert state.gains.slices is None or state.gains.slices[0].any(axis=2).mean() < 0.01
     assert not any(figures.values()) and not state.motion.eddy
+
+
+def test_misfit_in_a_faint_shell_does_not_bring_in_slice_gains(monkeypatch):
+    """Opposite runs leave some at the ventricles, in the highest shell."""
+    monkeypatch.setattr(gain_fit, "slice_basis", lambda *_: np.eye(1))
+    blocks, gains = SimpleNamespace(shots=np.arange(20).reshape(2, 10)), np.zeros((2, 10, 1))
+    precisions = np.ones_like(gains) * [[[5000.0]], [[50.0]]]
+    runs = [gain_fit._Measured(blocks, gains, precisions, precisions)]
+    for volume, needed in enumerate([True, False]):
+        found = gains.copy()
+        found[volume, 4] = 0.1
+        known = SimpleNamespace(pivot=None), runs, [found], np.ones(20)
+        assert gain_fit._large_enough(*known) == needed
 
 
 def test_eddy_currents_and_frequency_drift_stay_out_of_a_still_heads_poses(tmp_path):
