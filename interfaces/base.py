@@ -16,7 +16,7 @@ class StepInputSpec(BaseInterfaceInputSpec):
     )
 
 
-class Step(SimpleInterface):
+class StepInterface(SimpleInterface):
     """An interface whose `run_step` writes into a folder and returns its outputs by name."""
 
     def run_step(self, folder: Path) -> dict[str, Any]:
@@ -30,5 +30,6 @@ class Step(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         with serial_blas():
             outputs = self.run_step(Path(runtime.cwd))
-        self._results.update({name: value for name, value in outputs.items() if value is not None})
+        known = self._outputs().trait_names()
+        self._results.update({x: y for x, y in outputs.items() if x in known and y is not None})
         return runtime

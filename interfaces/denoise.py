@@ -5,14 +5,9 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
-from shard_nipype.interfaces.base import Step
-from shard_nipype.interfaces.stack_file import (
-    StackFile,
-    StackInputSpec,
-    StackOutputSpec,
-    write_report,
-)
-from shard_nipype.preprocessing.steps import denoise_run
+from shard_nipype.interfaces.base import StepInterface
+from shard_nipype.interfaces.stack_file import StackFile, StackInputSpec, StackOutputSpec
+from shard_nipype.pipeline.slices import denoise
 
 
 class DenoiseInputSpec(StackInputSpec):
@@ -31,7 +26,7 @@ class DenoiseOutputSpec(StackOutputSpec):
     noise_file = File(exists=True, desc="the noise level σ in each voxel; 0 where it is not known")
 
 
-class Denoise(Step):
+class Denoise(StepInterface):
     """Remove noise by Marchenko-Pastur principal component analysis (MP-PCA).
 
     Exact zeros are missing samples and stay zero; NaN becomes zero. The outputs are float32, on
@@ -58,22 +53,20 @@ class Denoise(Step):
     output_spec = DenoiseOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Any]:
-        file = StackFile(self.inputs.in_file, self.optional("slice_axis"))
+        file = StackFile(self.inputs.in_file, self.optional("slice_axis"), folder)
         phase = file.read_phase(phase_file) if (phase_file := self.optional("phase_file")) else None
-        report = file.report(self.optional("label"))
-        out_file, out = file.create_series(folder / "denoised")
-        noise = denoise_run(
+        found = denoise(
             file.series,
-            out,
-            report,
-            phase=phase,
+            phase,
             patch_size=self.optional("patch_size"),
-            without_floor=self.inputs.noise_floor == "auto",
-            maybe_interpolated=self.inputs.interpolation == "auto",
+            noise_floor=self.inputs.noise_floor,
+            interpolation=self.inputs.interpolation,
+            label=self.optional("label") or file.path.name,
+            allocate=file.allocate,
             threads=self.inputs.num_threads,
         )
         return {
-            "out_file": out_file,
-            "noise_file": file.write_map(folder / "noise", noise),
-            "report_file": write_report(folder / "denoising.json", report),
+            "out_file": file.out_file,
+            "noise_file": file.write_map(folder / "noise", found["noise_map"]),
+            "report_file": file.write_report(folder / "denoising.json", found["report"]),
         }

@@ -7,14 +7,9 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from shard_nipype.errors import InputError
-from shard_nipype.interfaces.base import Step
-from shard_nipype.interfaces.stack_file import (
-    StackFile,
-    StackInputSpec,
-    StackOutputSpec,
-    write_report,
-)
-from shard_nipype.preprocessing.steps import unringing_size
+from shard_nipype.interfaces.base import StepInterface
+from shard_nipype.interfaces.stack_file import StackFile, StackInputSpec, StackOutputSpec
+from shard_nipype.pipeline.slices import degibbs
 
 
 class DegibbsInputSpec(StackInputSpec):
@@ -34,7 +29,7 @@ class DegibbsOutputSpec(StackOutputSpec):
     )
 
 
-class Degibbs(Step):
+class Degibbs(StepInterface):
     """Remove Gibbs ringing within each slice, by local sub-voxel shifts.
 
     Exact zeros are missing samples and stay zero; NaN becomes zero. The output is float32, on the
@@ -63,28 +58,26 @@ class Degibbs(Step):
     output_spec = DegibbsOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Any]:
-        from shard_nipype.preprocessing.gibbs import degibbs  # Numba is slow to import
+        file = StackFile(self.inputs.in_file, self.optional("slice_axis"), folder)
+        found = degibbs(
+            file.series,
+            self._raw_series(file, folder),
+            method=self.inputs.method,
+            interpolation=self.inputs.interpolation,
+            label=self.optional("label") or file.path.name,
+            allocate=file.allocate,
+            threads=self.inputs.num_threads,
+        )
+        if found["slices"] is file.series and (file.missing or self.inputs.method != "auto"):
+            file.allocate("unringed", 0, file.series.shape, np.float32, 1.0)[...] = file.series
+        report_file = file.write_report(folder / "unringing.json", found["report"])
+        return {"out_file": file.out_file, "report_file": report_file}
 
-        file = StackFile(self.inputs.in_file, self.optional("slice_axis"))
-        report, auto = file.report(self.optional("label")), self.inputs.method == "auto"
-        raw = self._raw_series(file)
-        given = None if self.inputs.interpolation == "auto" else (raw.shape[2], raw.shape[3])
-        size = unringing_size(raw, given, report, only_if_ringing=auto)
-        out_file = self.inputs.in_file
-        if size or file.missing or not auto:
-            out_file, out = file.create_series(folder / "unringed")
-            if size:
-                degibbs(file.series, acquired_size=size, out=out, threads=self.inputs.num_threads)
-            else:
-                out[...] = file.series
-        report_file = write_report(folder / "unringing.json", report)
-        return {"out_file": out_file, "report_file": report_file}
-
-    def _raw_series(self, file: StackFile) -> np.ndarray:
+    def _raw_series(self, file: StackFile, folder: Path) -> np.ndarray:
         path = self.optional("raw_file")
         if not path or file.path.samefile(path):
             return file.series
-        raw = StackFile(path, file.slice_axis).series
+        raw = StackFile(path, file.slice_axis, folder).series
         if raw.shape != file.series.shape:
             cause = f"has another shape than {file.path.name}"
             raise InputError(path, cause, "Give the same series as it was before denoising.")

@@ -6,11 +6,9 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from shard_nipype.errors import InputError
-from shard_nipype.interfaces.base import Step, StepInputSpec
-from shard_nipype.interfaces.scan_step import (
-    file_of,
-    logger,
-)
+from shard_nipype.interfaces.base import StepInputSpec, StepInterface
+from shard_nipype.interfaces.inputs import logger
+from shard_nipype.interfaces.scan_step import file_of
 from shard_nipype.io.config import load_settings
 from shard_nipype.io.field_files import write_field
 from shard_nipype.io.field_import import load_field
@@ -18,6 +16,7 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import MAX_VOLUMES, read_header
 from shard_nipype.io.scan_files import read_acquisition
 from shard_nipype.io.topup import CUBIC, QUADRATIC
+from shard_nipype.pipeline.start import import_field
 from shard_nipype.planning.fieldmaps import describe_field, files_from_settings
 from shard_nipype.scan import MeasuredField
 
@@ -40,7 +39,7 @@ class ImportFieldOutputSpec(TraitedSpec):
     )
 
 
-class ImportField(Step):
+class ImportField(StepInterface):
     """Convert a measured B0 field to Hz, and extrapolate it smoothly where it was not measured.
 
     Examples
@@ -58,14 +57,10 @@ class ImportField(Step):
 
     def run_step(self, folder: Path) -> dict[str, Any]:
         if not self.optional("in_file") and (path := self.optional("acquisition_file")):
-            source = read_acquisition(path).scan.field
-            if not isinstance(source, MeasuredField):
-                return {}
-            b0 = load_field(source)
-        else:
-            b0 = load_field(source := self._described())
-            for warning in b0.warnings:
-                logger.warning(warning)
+            return {"field_file": write_field(folder, import_field(read_acquisition(path)))}
+        b0 = load_field(source := self._described())
+        for warning in b0.warnings:
+            logger.warning(warning)
         return {"field_file": write_field(folder, b0, source.magnitude if b0.magnitude else None)}
 
     def _described(self) -> MeasuredField:

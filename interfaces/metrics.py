@@ -8,15 +8,13 @@ from nipype.interfaces.base import File, TraitedSpec
 
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.smooth_image import transformed
-from shard_nipype.interfaces.base import Step, StepInputSpec
-from shard_nipype.interfaces.scan_step import (
-    file_of,
-)
+from shard_nipype.interfaces.base import StepInputSpec, StepInterface
+from shard_nipype.interfaces.scan_step import file_of
 from shard_nipype.io.records import write_record
 from shard_nipype.io.scan_files import read_acquisition
 from shard_nipype.io.shot_files import poses_in, weights_in
 from shard_nipype.io.stack_images import read_mask
-from shard_nipype.io.tsv import Table, TsvFile, write_table
+from shard_nipype.io.tsv import TsvFile, write_table
 from shard_nipype.quality.metrics import summarise_motion
 
 
@@ -38,7 +36,7 @@ class MotionMetricsOutputSpec(TraitedSpec):
     confounds_file = File(exists=True, desc="TSV with a row per volume, with QSIPrep's names")
 
 
-class MotionMetrics(Step):
+class MotionMetrics(StepInterface):
     """Compute the paper's motion metrics, and Power's framewise displacement.
 
     `translation_metric` (mm²) and `rotation_metric` (rad²) are mean squared steps between poses,
@@ -74,13 +72,14 @@ class MotionMetrics(Step):
         path = self.optional("acquisition_file")
         acquisition = read_acquisition(path) if path else None
         centre = acquisition.pivot.centre if acquisition else self._centre()
-        metrics, columns = summarise_motion(
-            poses, self._weights(table, volumes), volumes, runs, centre
+        metrics, confounds = summarise_motion(
+            poses,
+            self._weights(table, volumes),
+            volumes=volumes,
+            runs=runs,
+            centre=centre,
+            bvalues=acquisition.scan.bvalues if acquisition else None,
         )
-        confounds: Table = dict(columns)
-        if acquisition:
-            confounds["bval"] = acquisition.scan.bvalues
-            confounds["outlier_fraction"] = confounds.pop("outlier_fraction")  # the released order
         write_table(folder / "confounds.tsv", confounds)
         return {
             "metrics_file": write_record(folder / "metrics.json", metrics),

@@ -1,21 +1,13 @@
 """The weights of shots, and of patches within them."""
 
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
-from shard_nipype.interfaces.scan_step import (
-    FitInputSpec,
-    Inputs,
-    ScanStep,
-    file_of,
-)
-from shard_nipype.io.shot_files import write_weights
-from shard_nipype.io.stack_images import SeriesWriter
-from shard_nipype.model.slices import FULL_WEIGHT
-from shard_nipype.outliers.shots import reweight
+from shard_nipype.interfaces.inputs import Inputs
+from shard_nipype.interfaces.outputs import Outputs
+from shard_nipype.interfaces.scan_step import FitInputSpec, ScanStep, file_of
+from shard_nipype.outliers.shots import weigh_outliers
 
 
 class WeighOutliersInputSpec(FitInputSpec):
@@ -55,19 +47,5 @@ class WeighOutliers(ScanStep):
     input_spec = WeighOutliersInputSpec
     output_spec = WeighOutliersOutputSpec
 
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        acquisition = given.acquisition
-        weights = reweight(
-            *(given.series, given.poses, given.weights, given.mask, given.coefficients),
-            given.method,
-            patches=self.inputs.local,
-            threads=given.threads,
-        )
-        windows = [stack.window for stack in acquisition.stacks]
-        allocate = SeriesWriter(folder, acquisition.scan.runs, windows)
-        for run, layer in enumerate(weights.patches or ()):
-            allocate("patches", run, layer.shape, np.uint8, 1 / FULL_WEIGHT)[...] = layer
-        return {
-            "weights_file": write_weights(folder / "weights.tsv", acquisition, weights),
-            "patches_file": allocate.files.get("patches"),
-        }
+    def correct(self, given: Inputs, out: Outputs) -> dict[str, Any]:
+        return out.write(weights=weigh_outliers(**given.of_fit, local=self.inputs.local))

@@ -1,24 +1,14 @@
-"""Registration, and the temporal filter that follows it."""
+"""Registration of the slices to their prediction."""
 
-from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from shard_nipype.interfaces.scan_step import (
-    FitInputSpec,
-    Inputs,
-    ScanInputSpec,
-    ScanStep,
-    file_of,
-)
-from shard_nipype.io.field_files import write_field
-from shard_nipype.io.records import write_record
+from shard_nipype.interfaces.inputs import Inputs
+from shard_nipype.interfaces.outputs import Outputs
+from shard_nipype.interfaces.scan_step import FitInputSpec, ScanStep, file_of
 from shard_nipype.io.shot_files import write_poses
-from shard_nipype.method import Epoch
-from shard_nipype.motion.filtering import filter_motion
-from shard_nipype.motion.progress import History
-from shard_nipype.motion.registration import register
+from shard_nipype.pipeline.epochs import register
 
 
 class RegisterInputSpec(FitInputSpec):
@@ -64,63 +54,9 @@ class Register(ScanStep):
     input_spec = RegisterInputSpec
     output_spec = RegisterOutputSpec
 
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        inputs, weights = self.inputs, given.weights
-        found = register(
-            given.series.weighted(weights.patches),
-            *(given.poses, weights.shots, given.mask, given.coefficients),
-            Epoch(
-                level=inputs.level,
-                fwhm=inputs.fwhm,
-                lm_iterations=inputs.iterations,
-                restart=inputs.restart,
-            ),
-            given.method,
-            threads=given.threads,
-        )
-        poses = found.poses[found.unit_of_shot]
-        return {
-            "poses_file": write_poses(folder / "registered.tsv", given.acquisition, poses),
-            "measurements_file": write_record(folder / "measurements.json", found),
-        }
-
-
-class FilterMotionInputSpec(ScanInputSpec):
-    measurements_file = file_of("measurements", mandatory=True)
-    coefficients_file = file_of("coefficients", mandatory=True)
-    poses_file = file_of("poses", mandatory=True)
-    weights_file = file_of("weights", mandatory=True)
-    mask_file = file_of("mask", mandatory=True)
-    gains_file = file_of("gains", mandatory=True)
-    field_file = file_of("field")
-    eddy_file = file_of("eddy")
-    history_file = file_of("history")
-    epoch = traits.Instance(Epoch, mandatory=True, desc="the schedule's entry")
-
-
-class FilterMotionOutputSpec(TraitedSpec):
-    poses_file = file_of("poses")
-    field_file = file_of("field")
-    eddy_file = file_of("eddy")
-    history_file = file_of("history")
-
-
-class FilterMotion(ScanStep):
-    """Smooth the registered poses over time, and separate the scanner's effects from the motion."""
-
-    input_spec = FilterMotionInputSpec
-    output_spec = FilterMotionOutputSpec
-
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        motion, progress = filter_motion(
-            *(given.acquisition, given.motion, given.measurements, given.weights, given.mask),
-            *(given.coefficients, self.inputs.epoch, given.method),
-            threads=given.threads,
-        )
-        history = History((*given.history.epochs, progress))
-        return {
-            "poses_file": write_poses(folder / "poses.tsv", given.acquisition, motion.poses),
-            "field_file": write_field(folder, motion.b0),
-            "eddy_file": write_record(folder / "eddy.json", motion.eddy),
-            "history_file": write_record(folder / "history.json", history),
-        }
+    def correct(self, given: Inputs, out: Outputs) -> dict[str, Any]:
+        options = {name: given.get(name) for name in ("level", "fwhm", "iterations", "restart")}
+        found = register(**given.of_fit, **options)
+        path, poses = out.folder / "registered.tsv", found.poses[found.unit_of_shot]
+        poses_file = write_poses(path, given.acquisition, poses)
+        return out.write(measurements=found) | {"poses_file": poses_file}

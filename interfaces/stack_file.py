@@ -1,10 +1,10 @@
 """A user's series as a stack of slices, for the steps that come before the correction."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import DTypeLike
 
 from shard_nipype.errors import InputError
 from shard_nipype.interfaces.base import StepInputSpec
@@ -12,6 +12,7 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.images import phase_to_radians
 from shard_nipype.io.phase_file import check_phase_file
+from shard_nipype.io.report_files import write_report
 from shard_nipype.io.sidecars import beside, read_sidecar
 from shard_nipype.io.workfiles import create_array, create_image, map_array, map_image
 from shard_nipype.planning.slices import find_slice_axis
@@ -44,17 +45,11 @@ class StackOutputSpec(TraitedSpec):
     report_file = File(exists=True, desc="JSON: what the step did and found, and its warnings")
 
 
-def write_report(path: Path, report: Report) -> str:
-    lists = {"Warnings": report.warnings, "Assumptions": report.assumptions}
-    path.write_text(json.dumps(report.done | lists | {"Figures": report.figures}, indent=2) + "\n")
-    return str(path)
-
-
 class StackFile:
     """`series` is finite, (volume, slice, row, column). Outputs get the input's format and grid."""
 
-    def __init__(self, path: Path | str, slice_axis: str | None) -> None:
-        self.path = Path(path)
+    def __init__(self, path: Path | str, slice_axis: str | None, folder: Path) -> None:
+        self.path, self._folder, self.out_file = Path(path), folder, str(path)
         self.header = None if self.path.suffix == ".npy" else read_header(self.path)
         self.missing = 0  # samples that were NaN or infinite
         self.slice_axis = slice_axis or self._stated_axis()
@@ -87,11 +82,16 @@ class StackFile:
         self._drop_missing(phase)
         return np.nan_to_num(phase, copy=False, posinf=0, neginf=0)
 
-    def create_series(self, stem: Path) -> tuple[str, np.ndarray]:
-        """A new file's name, and its float32 samples in the shape of `series`."""
+    def allocate(
+        self, name: str, run: int, shape: tuple[int, ...], dtype: DTypeLike, scale: float
+    ) -> np.ndarray:
+        """An `Allocate` for one float32 series like this one, whose file becomes `out_file`."""
+        stem = self._folder / name
         if self.header is None:
-            return f"{stem}.npy", create_array(Path(f"{stem}.npy"), self.series.shape, np.float32)
-        return self._create_image(stem, self.header.shape[:4], self.header.affine)
+            self.out_file = f"{stem}.npy"
+            return create_array(Path(self.out_file), shape, dtype)
+        self.out_file, out = self._create_image(stem, self.header.shape[:4], self.header.affine)
+        return out
 
     def write_map(self, stem: Path, values: np.ndarray) -> str:
         """Write (slice, row, column)."""
@@ -102,14 +102,13 @@ class StackFile:
         out[0] = values
         return name
 
-    def report(self, label: str | None) -> Report:
-        report = Report(label or self.path.name)
+    def write_report(self, path: Path, report: Report) -> str:
         if self.missing:
             report.warnings.append(
                 f"{report.name}: {self.missing} samples are NaN or infinite, and became 0. Check "
                 "the step that wrote it."
             )
-        return report
+        return write_report(path, report)
 
     def _read(self, path: Path) -> np.ndarray:
         if self.header is not None:

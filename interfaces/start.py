@@ -1,4 +1,4 @@
-"""Where the correction starts, and the mask that follows it."""
+"""Where the correction starts."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,28 +7,12 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
-from shard_nipype.errors import InputError
-from shard_nipype.geometry.acquisition import Acquisition
-from shard_nipype.geometry.resampling import whole_grid
-from shard_nipype.interfaces.scan_step import (
-    Inputs,
-    PlainSeriesInputSpec,
-    ScanInputSpec,
-    ScanStep,
-    file_of,
-    files_per_run,
-    logger,
-)
-from shard_nipype.io.records import read_record, write_record
-from shard_nipype.io.scan_files import read_scan, write_acquisition
-from shard_nipype.io.shot_files import write_poses
-from shard_nipype.io.stack_images import SeriesWriter, map_runs, write_mask
+from shard_nipype.interfaces.inputs import Inputs
+from shard_nipype.interfaces.outputs import Outputs
+from shard_nipype.interfaces.scan_step import PlainSeriesInputSpec, ScanStep, file_of, files_per_run
+from shard_nipype.io.stack_images import SeriesWriter
 from shard_nipype.model.slices import FULL_WEIGHT
-from shard_nipype.motion.masks import remask
-from shard_nipype.motion.start import find_start
-from shard_nipype.noise import Noise
-from shard_nipype.planning.fieldmaps import check_volume_number
-from shard_nipype.scan import Scan
+from shard_nipype.pipeline.start import find_start
 
 
 class FindStartInputSpec(PlainSeriesInputSpec):
@@ -37,6 +21,7 @@ class FindStartInputSpec(PlainSeriesInputSpec):
         desc="JSON: the scan's description, in place of the gradient files and the sidecar",
     )
     noise_file = files_per_run("JSON: the record of the noise; by default, it is measured")
+    pixel_weights_file = files_per_run("with `scan_file`, each sample's weight; it is handed on")
     drawn_mask_file = file_of("drawn_mask", "the brain is found in the series")
     mask_volume = traits.Range(0, desc="the volume on which that mask was drawn")
 
@@ -67,70 +52,26 @@ class FindStart(ScanStep):
     input_spec = FindStartInputSpec
     output_spec = FindStartOutputSpec
 
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        files = {"dwi": given.get("in_file")}
-        if path := given.get("scan_file"):
-            scan = read_scan(path)
-            values, _ = map_runs(files["dwi"], Acquisition(scan, whole_grid(scan.runs[0])))
+    def correct(self, given: Inputs, out: Outputs) -> dict[str, Any]:
+        files = {"dwi": given.get("in_file"), "weights": given.get("pixel_weights_file")}
+        if given.get("scan_file"):
+            scan, runs = given.scan, given.runs
         else:
-            scan, values = given.plain.acquisition.scan, given.plain.values
-            allocate = SeriesWriter(folder, scan.runs)
-            allocate("dwi", 0, values[0].shape, np.float32, 1.0)[...] = values[0]
+            scan, runs = given.plain.acquisition.scan, given.plain.values
+            allocate = SeriesWriter(out.folder, scan.runs)
+            allocate("dwi", 0, runs[0].shape, np.float32, 1.0)[...] = runs[0]
             for (layer,) in given.plain.weights:
                 allocate("weights", 0, layer.shape, np.uint8, 1 / FULL_WEIGHT)[...] = layer
             files = allocate.files
-        scan = _with_mask(scan, given.get("drawn_mask_file"), given.get("mask_volume"))
-        search = given.method.start == "search"
-        records = [read_record(path, Noise) for path in given.get("noise_file") or ()]
-        noise = records or list(map(given.noise_of, values))
-        start = find_start(
-            scan, values, given.drawn_mask, noise=noise, search=search, threads=given.threads
+        found = find_start(
+            scan=replace(scan, mask=Path(path)) if (path := given.get("drawn_mask_file")) else scan,
+            runs=runs,
+            pixel_weights=None,
+            noise=given.noise or list(map(given.noise_of, runs)),
+            drawn_mask=given.drawn_mask,
+            mask_volume=given.get("mask_volume"),
+            method=given.method,
+            threads=given.threads,
         )
-        acquisition = start.acquisition
-        for warning in acquisition.scan.warnings[len(scan.warnings) :]:
-            logger.warning(warning)
-        return {
-            "acquisition_file": write_acquisition(folder / "acquisition.json", acquisition),
-            "poses_file": write_poses(folder / "poses.tsv", acquisition, start.poses),
-            "mask_file": write_mask(folder / "mask.nii", acquisition, start.mask),
-            "gains_file": write_record(folder / "gains.json", start.gains),
-            "out_file": files["dwi"],
-            "pixel_weights_file": files.get("weights"),
-        }
-
-
-def _with_mask(scan: Scan, mask: str | None, volume: int | None) -> Scan:
-    """A user's node may give a mask that the plan knew nothing of."""
-    if volume is not None:
-        if mask is None:
-            raise InputError("mask_volume", "describes a mask, but none is given", "Connect one.")
-        check_volume_number("mask_volume", volume, len(scan.shell_of_volume))
-        scan = replace(scan, mask_volume=volume)
-    return replace(scan, mask=Path(mask)) if mask else scan
-
-
-class RemaskInputSpec(ScanInputSpec):
-    coefficients_file = file_of("coefficients", mandatory=True)
-    gains_file = file_of("gains", mandatory=True)
-    poses_file = file_of("poses", mandatory=True)
-    weights_file = file_of("weights")
-    drawn_mask_file = file_of("drawn_mask")
-    mask_file = file_of("mask", mandatory=True)
-
-
-class RemaskOutputSpec(TraitedSpec):
-    mask_file = file_of("mask")
-
-
-class Remask(ScanStep):
-    """Recompute the brain mask from the reconstruction, or move the user's mask with the head."""
-
-    input_spec = RemaskInputSpec
-    output_spec = RemaskOutputSpec
-
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        acquisition, means = given.acquisition, given.coefficients.shell_means()
-        mask = remask(
-            acquisition, given.poses, given.weights.shots, means, given.drawn_mask, given.mask
-        )
-        return {"mask_file": write_mask(folder / "mask.nii", acquisition, mask)}
+        outputs = out.write(**{x: found[x] for x in ("acquisition", "poses", "mask", "scanner")})
+        return outputs | {"out_file": files["dwi"], "pixel_weights_file": files.get("weights")}

@@ -6,13 +6,9 @@ from typing import Any
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
 from shard_nipype.errors import InputError
-from shard_nipype.interfaces.scan_step import (
-    Inputs,
-    ScanStep,
-    SeriesInputSpec,
-    file_of,
-)
-from shard_nipype.io.stack_images import SeriesWriter
+from shard_nipype.interfaces.inputs import Inputs
+from shard_nipype.interfaces.outputs import Outputs
+from shard_nipype.interfaces.scan_step import ScanStep, SeriesInputSpec, file_of
 from shard_nipype.scanner.unwarp import unwarp
 
 
@@ -59,22 +55,21 @@ class Unwarp(ScanStep):
         outputs = super().run_step(folder)
         return outputs | {"out_file": outputs["out_file"] or self.inputs.in_file}
 
-    def correct(self, given: Inputs, folder: Path) -> dict[str, Any]:
-        acquisition, motion = given.acquisition, given.motion
-        for run in acquisition.scan.runs * bool(motion.b0):
+    def correct(self, given: Inputs, out: Outputs) -> dict[str, Any]:
+        for run in given.scan.runs * bool(given.field):
             if not all(each and each.sign and each.readout for each in run.encodings):
                 cause = "has no PhaseEncodingDirection with a sign, or no TotalReadoutTime"
                 raise InputError(run.image, cause, "Give a sidecar_file that has both.")
-        windows = [stack.window for stack in acquisition.stacks]
-        allocate = SeriesWriter(folder, acquisition.scan.runs, windows)
         unwarp(
-            *(given.raw, motion.poses, motion.b0, motion.eddy),
-            given.gains if given.get("gains_file") else None,
+            given.raw,
+            given.poses,
+            given.field,
+            given.scanner,
             compact=self.inputs.compact,
-            allocate=allocate,
+            allocate=out.allocate,
             threads=given.threads,
         )
         return {
-            "out_file": allocate.files.get("unwarped"),
-            "pixel_weights_file": allocate.files.get("weights", given.get("pixel_weights_file")),
+            "out_file": out.allocated("unwarped"),
+            "pixel_weights_file": out.allocated("weights") or given.get("pixel_weights_file"),
         }

@@ -137,7 +137,7 @@ class Anatomy:
 
 
 @dataclass(frozen=True)
-class Priors:
+class Supplied:
     """Weights, scales and motion that the user supplied. Volumes are counted across the runs."""
 
     slice_weights: tuple[float, ...] | None = None  # a factor per slice
@@ -159,7 +159,7 @@ class Scan:
     shell_of_volume: tuple[int, ...]
     field: MeasuredField | EstimatedField | None = None  # only with signs and readout times
     mask: Path | None = None
-    priors: Priors = Priors()
+    supplied: Supplied = Supplied()
     in_dataset: bool = False  # whether its runs are part of a BIDS dataset, and not plain files
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -193,7 +193,7 @@ class Scan:
         """The files that are read while the scan is corrected."""
         runs = self.runs + (self.field.extra_runs if isinstance(self.field, EstimatedField) else ())
         paths = [path for run in runs for path in (run.image, run.phase)]
-        paths += [self.mask, self.priors.voxel_weights]
+        paths += [self.mask, self.supplied.voxel_weights]
         if self.anatomy:
             paths += [self.anatomy.image, self.anatomy.mask]
         if isinstance(self.field, MeasuredField):

@@ -10,6 +10,7 @@ from typing import Any
 
 from shard_nipype.constants import LEAST_FOR_PATCHES, LEAST_TO_DENOISE
 from shard_nipype.scan import EstimatedField, MeasuredField, Scan
+from shard_nipype.scanner.terms import TERMS
 from shard_nipype.settings import Settings
 
 Steps = dict[str, Any]
@@ -21,13 +22,8 @@ FIELDS = {
     "phasediff": "a field map computed from the phase at two echoes",
     "estimated": "a field estimated from b = 0 images with different phase encodings",
 }
-SCANNER_EFFECTS = {
-    "ReceiveField": "Receive-field changes due to motion",
-    "SignalDrift": "Signal drift",
-    "SliceGains": "Slice intensity changes (spin history)",
-    "FrequencyDrift": "Frequency drift",
-    "FieldChange": "B0 field changes due to motion",
-}
+# Besides eddy currents, which are named even where they are not corrected.
+SCANNER_EFFECTS = {kind.__name__: kind.description.title for kind in TERMS[1:]}
 _PRIORS = ("slice_weights", "slice_scales", "voxel_weights")
 
 
@@ -37,10 +33,6 @@ def planned_steps(scan: Scan, settings: Settings) -> Steps:
     runs = [run for run in runs if any(run.bvalues)] or runs
     denoising = "complex" if all(run.phase for run in runs) else "magnitude"
     denoising = denoising if runs and settings.denoise_method != "none" else "none"
-    # Eddy currents and frequency drift are estimated by the temporal smoother, with the motion.
-    smoothed = method.temporal_filter == "smoother" and not scan.priors.motion
-    encoded = any(encoding for run in scan.runs for encoding in run.encodings)
-    eddy = smoothed and encoded and any(epoch.eddy_currents for epoch in schedule)
     refinable = isinstance(field, EstimatedField) and any(x.refine_field for x in schedule)
     patches = any(epoch.local_outliers for epoch in schedule)
     source = "none" if field is None else "estimated"
@@ -52,22 +44,18 @@ def planned_steps(scan: Scan, settings: Settings) -> Steps:
         "NoiseFloor": denoising == "magnitude" and settings.noise_floor != "off" and AUTO,
         "Field": field.kind if isinstance(field, MeasuredField) else source,
         "FieldRefined": refinable and _has_several_encodings(scan) and AUTO,
-        "EddyCurrents": eddy and (method.eddy_currents == "on" or AUTO),
-        "ReceiveField": method.receive_field and AUTO,
-        "SignalDrift": method.signal_drift and AUTO,
-        "SliceGains": any(epoch.slice_gains for epoch in schedule) and AUTO,
-        "FrequencyDrift": smoothed
-        and method.frequency_drift
-        and _has_several_encodings(scan)
-        and AUTO,
-        "FieldChange": encoded and any(epoch.field_change for epoch in schedule) and AUTO,
+        **{
+            kind.__name__: any(kind.is_due(scan, epoch, method) for epoch in schedule)
+            and (kind.is_forced(method) or AUTO)
+            for kind in TERMS
+        },
         "LocalOutliers": patches and _can_find_patches(scan),
         "SliceLevel": any(x.level == "shot" for x in schedule) and any(x.timed for x in scan.runs),
-        "Motion": "fixed" if scan.priors.motion else "estimated",
-        "Weights": "fixed" if scan.priors.weights else "estimated",
-        "Priors": [name for name in _PRIORS if getattr(scan.priors, name)],
+        "Motion": "fixed" if scan.supplied.motion else "estimated",
+        "Weights": "fixed" if scan.supplied.weights else "estimated",
+        "Priors": [name for name in _PRIORS if getattr(scan.supplied, name)],
         "Mask": "user" if scan.mask else "data",
-        "Start": "rest" if scan.priors.motion else method.start,
+        "Start": "rest" if scan.supplied.motion else method.start,
         "Regulariser": method.regulariser,
         "LocalPrior": method.adapts,
         "TemporalFilter": method.temporal_filter,

@@ -23,7 +23,7 @@ def test_every_ablation_changes_something(benchmark_module):
 def test_tuned_numbers_are_found_with_their_uses_and_scaled(benchmark_module):
     numbers = {x.name: x for x in benchmark_module("sensitivity").tuned_numbers()}
     assert "_WINDOW = 10 " in numbers["motion/median_filter.py _WINDOW 5"].source(2)
-    assert "motion/runs.py" in dict(numbers["motion/masks.py LEAST_BRAIN 30"].read_at)
+    assert "motion/runs.py" in dict(numbers["motion/masks.py LEAST_BRAIN_VOXELS 30"].read_at)
     assert not any("EIGHTH_DERIVATIVE" in name for name in numbers)
 
 

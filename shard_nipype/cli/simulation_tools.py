@@ -39,7 +39,7 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     add("motion", "how much the head moves")
     add(
         "turn",
-        "a lasting rotation of the head, halfway through the scan (default: 0; for fetal, 60)",
+        "a rotation that the head keeps, halfway through the scan (default: 0; for fetal, 60)",
         type=float,
         metavar="DEGREES",
     )

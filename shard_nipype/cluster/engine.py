@@ -90,18 +90,19 @@ def _build(job: Job) -> Any:
 
 
 class _Steps:
-    """Nipype's status callback. Announces each step once; a sub-workflow counts as one step."""
+    """Nipype's status callback. Announces each epoch, and other steps by their first word."""
 
     def __init__(self) -> None:
         self.seen = {"outputnode"}
         self.failed: str | None = None
 
     def __call__(self, node: Any, event: str) -> None:
-        _, step, *inner = node.fullname.split(".")
-        if event == "end" and [step, *inner] == ["final", "reconstruct"]:
+        _, name, *inner = node.fullname.split(".")
+        step = name if inner else name.partition("_")[0]
+        if event == "end" and name == "final_reconstruct":
             return_freed_memory()  # Later steps need far less, but map more files.
         if event == "exception":
-            self.failed = ".".join([step, *inner])
+            self.failed = ".".join([name, *inner])
         elif node.name == "settled":
             if event == "end" and node.result.outputs.skip:  # the epoch is not needed
                 self.seen.add(step)

@@ -115,7 +115,7 @@ class Acquisition:
     def stacks(self) -> list[Stack]:
         ends = np.cumsum([0, *(len(run.volumes) for run in self.scan.runs)]).tolist()
         # Between runs, or by a given trace, the head can be anywhere.
-        roaming = len(self.scan.runs) > 1 or self.scan.priors.motion is not None
+        roaming = len(self.scan.runs) > 1 or self.scan.supplied.motion is not None
         margin = np.inf if roaming else _MOTION_MARGIN_MM + self.reach
         boxes = self.window_boxes or [_window(run, self.grid, margin) for run in self.scan.runs]
         noise = self.noise or [Noise()] * len(boxes)

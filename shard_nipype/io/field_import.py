@@ -39,12 +39,6 @@ def load_field(source: MeasuredField) -> B0Field:
     return B0Field(Image(hz, affine), volume=source.volume, magnitude=image, warnings=warnings)
 
 
-def field_from_map(hz: np.ndarray, affine: np.ndarray, name: Path) -> B0Field:
-    """As `load_field`, from a map (z, y, x) in memory."""
-    hz = np.ascontiguousarray(_filled(hz.astype(np.float32), affine, 1.0), np.float32)
-    return B0Field(Image(hz, affine), warnings=_implausible_field_warnings(name, hz))
-
-
 def first_volume(path: Path) -> tuple[np.ndarray, np.ndarray]:
     image, affine = read_image(path)
     return np.ascontiguousarray(image.reshape(*image.shape[:3], -1)[..., 0].T), affine
@@ -58,13 +52,9 @@ def _from_topup(source: MeasuredField) -> tuple[np.ndarray, np.ndarray]:
 
 def _from_map(source: MeasuredField) -> tuple[np.ndarray, np.ndarray]:
     values, affine = first_volume(source.images[0])
-    return _filled(values, affine, source.hz_per_unit), affine
-
-
-def _filled(values: np.ndarray, affine: np.ndarray, hz_per_unit: float) -> np.ndarray:
     known = np.isfinite(values) & ~_masked_out(values)
-    hz = finite(values) * np.float32(hz_per_unit)
-    return extrapolate(hz, known, voxel_sizes(affine)[::-1])
+    hz = finite(values) * np.float32(source.hz_per_unit)
+    return extrapolate(hz, known, voxel_sizes(affine)[::-1]), affine
 
 
 def _masked_out(values: np.ndarray) -> np.ndarray:

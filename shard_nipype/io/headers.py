@@ -36,6 +36,7 @@ class Header:
     slope: float
     intercept: float
     nifti: Any  # NiBabel's header, for the rarer fields
+    array: np.ndarray | None = None  # the values, if they are in no file
 
     @property
     def grid(self) -> tuple[int, int, int]:
@@ -65,6 +66,12 @@ class Header:
         return self.holds_centre_of(other) or other.holds_centre_of(self)
 
 
+class ArrayImage(type(Path())):  # type: ignore[misc]
+    """An array that stands in for an image's file. Its name is that of the user's argument."""
+
+    header: Header
+
+
 @contextmanager
 def opened(path: Path) -> Iterator[BufferedIOBase]:
     """A file's content, decompressed where it is gzip. Damage is raised as InputError."""
@@ -81,8 +88,10 @@ def opened(path: Path) -> Iterator[BufferedIOBase]:
         raise unreadable(path, error) from None
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path | str) -> Header:
     """The header of an image within the limits whose file is long enough to hold its data."""
+    if isinstance(path, ArrayImage):
+        return path.header
     path = Path(path)
     size = file_size(path)
     with opened(path) as content:
@@ -98,16 +107,15 @@ def read_header(path: Path) -> Header:
     return header
 
 
-def header_in_memory(name: Path, shape: tuple[int, ...], affine: np.ndarray) -> Header:
-    """The header that an array would have."""
+def array_image(name: str, values: np.ndarray, affine: np.ndarray) -> ArrayImage:
     import nibabel as nib
 
-    _check_affine(name, affine)
-    nifti = nib.Nifti1Header()
+    path, nifti = ArrayImage(name), nib.Nifti1Header()
+    _check_affine(path, affine)
     nifti.set_sform(affine, 1)
-    header = Header(name, shape, affine, np.dtype(np.float32), 0, 1.0, 0.0, nifti)
-    _check_limits(header)
-    return header
+    path.header = Header(path, values.shape, affine, values.dtype, 0, 1.0, 0.0, nifti, values)
+    _check_limits(path.header)
+    return path
 
 
 def _gzip_trailer(path: Path) -> int:

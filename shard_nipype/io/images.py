@@ -53,41 +53,29 @@ def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_blank(header: Header) -> bool:
-    """Whether no voxel is finite and non-zero. Reads only as far as the first that is."""
-    with opened(header.path) as content:
-        content.seek(header.offset)
-        remaining = header.volume_bytes * header.volumes
-        while remaining and (block := content.read(min(remaining, 2**16))):
-            remaining -= len(block)
-            with np.errstate(all="ignore"):
-                values = np.frombuffer(block, header.dtype) * header.slope + header.intercept
-            if np.any(np.isfinite(values) & (values != 0)):
-                return False
-    return True
+    """Whether no voxel is finite and non-zero. Reads only as far as the first volume with one."""
+    volumes = (_scaled(stored, header) for stored in _stored_volumes(header))
+    return not any(np.any(np.isfinite(values) & (values != 0)) for values in volumes)
 
 
 def value_range(header: Header) -> tuple[float, float]:
     """The lowest and the highest value of an image, with NaN taken for 0."""
-    volumes = (_scaled(block, header) for block in _stored_volumes(header))
+    volumes = (_scaled(stored, header) for stored in _stored_volumes(header))
     extremes = [(each.min(), each.max()) for each in map(np.nan_to_num, volumes)]
     return float(np.min(extremes)), float(np.max(extremes))
 
 
 def read_volumes(path: Path, volumes: Sequence[int]) -> np.ndarray:
     """Some volumes as finite float32 (i, j, k, volume). The file is read no further."""
-    header = read_header(path)
+    header, order = read_header(path), np.argsort(volumes)
     out = np.empty((*header.grid, len(volumes)), np.float32, order="F")
-    with opened(path) as content, np.errstate(over="ignore"):
-        for place in np.argsort(volumes):
-            content.seek(header.offset + volumes[place] * header.volume_bytes)
-            if len(block := content.read(header.volume_bytes)) != header.volume_bytes:
-                raise EOFError(f"it ends within volume {volumes[place]}")
-            out[..., place] = _scaled(block, header)
+    for index, stored in zip(order, _stored_volumes(header, sorted(volumes)), strict=True):
+        with np.errstate(over="ignore"):
+            out[..., index] = _scaled(stored, header)
     return np.nan_to_num(out, copy=False, posinf=0, neginf=0)
 
 
-def _scaled(block: bytes, header: Header) -> np.ndarray:
-    stored = np.frombuffer(block, header.dtype).reshape(header.grid, order="F")
+def _scaled(stored: np.ndarray, header: Header) -> np.ndarray:
     if (header.slope, header.intercept) == (1, 0):
         return stored
     with np.errstate(over="ignore", invalid="ignore"):
@@ -100,7 +88,7 @@ def _read_into(
     """One thread unpacks the file, which cannot be shared, while the others convert."""
     target_of = dict(zip(volumes, targets, strict=True))
 
-    def convert(item: tuple[int, bytes]) -> None:
+    def convert(item: tuple[int, np.ndarray]) -> None:
         if (target := target_of.get(item[0])) is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 target[...] = _scaled(item[1], header)
@@ -109,14 +97,19 @@ def _read_into(
         pass
 
 
-def _stored_volumes(header: Header) -> Iterator[bytes]:
+def _stored_volumes(header: Header, volumes: Sequence[int] | None = None) -> Iterator[np.ndarray]:
+    """The unscaled (i, j, k) of some volumes in rising order, or of all."""
+    chosen = range(header.volumes) if volumes is None else volumes
+    if header.array is not None:
+        yield from (header.array.reshape(*header.grid, -1)[..., volume] for volume in chosen)
+        return
     with opened(header.path) as content:
-        content.seek(header.offset)
-        for volume in range(header.volumes):
+        for volume in chosen:
+            content.seek(header.offset + volume * header.volume_bytes)
             if len(block := content.read(header.volume_bytes)) != header.volume_bytes:
                 raise EOFError(f"it ends within volume {volume}")
-            yield block
-        while content.read(2**20):  # gzip's checksum is verified only at the end
+            yield np.frombuffer(block, header.dtype).reshape(header.grid, order="F")
+        while volumes is None and content.read(2**20):  # gzip's checksum is verified at the end
             pass
 
 

@@ -70,6 +70,8 @@ def distinct_names(scans: Sequence[Sequence[Entities]]) -> list[str]:
 
 def fill_in(template: Path, name: str) -> Path:
     """A setting's path for the scan of that name."""
+    if "{" not in str(template):
+        return template
     entities = entities_of(Path(f"{name}_dwi"))
     words = {"subject": entities["sub"], "session": entities.get("ses", ""), "name": name}
     return Path(re.sub(r"\{(subject|session|name)\}", lambda key: words[key[1]], str(template)))

@@ -8,7 +8,7 @@ def check_phase_file(
     phase: Header, magnitude: Header, remedy: str = "Give the phase of the same series."
 ) -> None:
     name = magnitude.path.name
-    if phase.path.samefile(magnitude.path):
+    if phase.array is None and phase.path.samefile(magnitude.path):
         raise InputError(phase.path, "is the magnitude itself", remedy)
     if (phase.grid, phase.volumes) != (magnitude.grid, magnitude.volumes):
         cause = f"has the shape {phase.shape}, but {name} has {magnitude.shape}"

@@ -22,7 +22,8 @@ _LARGEST_LIST = 4096  # numbers; text is slow for more
 
 
 def write_record(path: Path, record: Any) -> str:
-    path.write_text(json.dumps(encode(record, path.with_suffix("")), allow_nan=False) + "\n")
+    content = encode(record, path.with_suffix(""))
+    path.write_text(json.dumps(content, allow_nan=False) + "\n")
     return str(path)
 
 
@@ -33,7 +34,9 @@ def read_record(path: Path | str, kind: type[Record]) -> Record:
         return decode(content, kind, path.parent)
     except (LookupError, TypeError, AttributeError):
         remedy = "Give the file that the step before this one wrote."
-        raise InputError(path, f"does not describe {kind.__name__}", remedy) from None
+        raise InputError(
+            path, f"does not describe {getattr(kind, '__name__', kind)}", remedy
+        ) from None
 
 
 def encode(value: Any, stem: Path) -> Any:
@@ -45,11 +48,13 @@ def encode(value: Any, stem: Path) -> Any:
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value))
         return {_key(x): encode(getattr(value, x), Path(f"{stem}_{x}")) for x in names}
-    if isinstance(value, np.ndarray) and value.size > _LARGEST_LIST:
+    if isinstance(value, np.ndarray) and (value.size > _LARGEST_LIST or value.ndim > 3):
         np.save(f"{stem}.npy", value)
         return {"File": f"{stem.name}.npy"}
     if isinstance(value, np.ndarray):
         return np.where(np.isfinite(value), value, np.array(None)).tolist()
+    if isinstance(value, slice):
+        return [value.start, value.stop]
     if isinstance(value, dict):
         return {key: encode(item, Path(f"{stem}_{key}")) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -72,6 +77,8 @@ def decode(value: Any, kind: Any, folder: Path) -> Any:
             return map_array(folder / value["File"])
         array = np.array(value)
         return array.astype(float) if array.dtype == object else array
+    if kind is slice:
+        return slice(*value)
     if origin is dict:
         return {key: decode(item, arguments[1], folder) for key, item in value.items()}
     if origin in (tuple, list):
@@ -79,9 +86,14 @@ def decode(value: Any, kind: Any, folder: Path) -> Any:
     return math.nan if kind is float and value is None else value
 
 
+def keys_of(kind: type) -> list[str]:
+    return list(map(_key, _hints(kind)))
+
+
 @cache
 def _hints(kind: type) -> dict[str, Any]:
-    return typing.get_type_hints(kind)
+    hints = typing.get_type_hints(kind)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
 
 
 def _key(name: str) -> str:

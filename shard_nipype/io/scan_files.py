@@ -27,6 +27,11 @@ def _encoded(scan: Scan) -> Any:
     return _scans().dump_python(scan, mode="json", warnings=False, fallback=np.generic.item)
 
 
+def _decoded(content: dict[str, Any]) -> Scan:
+    former = {"supplied": content["priors"]} if "priors" in content else {}  # release 0.2.0
+    return _scans().validate_python(former | content)
+
+
 def write_scan(path: Path, scan: Scan) -> str:
     path.write_text(json.dumps({"Scan": _encoded(scan)}))
     return str(path)
@@ -34,7 +39,7 @@ def write_scan(path: Path, scan: Scan) -> str:
 
 def read_scan(path: Path | str) -> Scan:
     try:
-        return _scans().validate_python(json.loads(read_text(Path(path)))["Scan"])
+        return _decoded(json.loads(read_text(Path(path)))["Scan"])
     except (ValueError, LookupError, TypeError):
         raise InputError(path, "does not describe a scan", _REMEDY) from None
 
@@ -65,7 +70,7 @@ def read_acquisition(path: Path | str) -> Acquisition:
 def _acquisition_in(text: str) -> Acquisition:
     content = json.loads(text)
     return Acquisition(
-        _scans().validate_python(content["Scan"]),
+        _decoded(content["Scan"]),
         Grid(tuple(slice(*ends) for ends in content["Box"]), np.array(content["Affine"])),
         Pivot(np.array(content["Centre"]), content["Radius"]),
         content["Reach"],

@@ -25,7 +25,6 @@ TWIST_COLUMNS = ("t_x", "t_y", "t_z", "r_x", "r_y", "r_z")
 class OutlierModel:
     """Per shell, in units of the brain's mean in the lowest one."""
 
-    noise: np.ndarray
     mixtures: tuple[Mixture | None, ...]
 
 
@@ -67,7 +66,7 @@ def write_weights(path: Path, acquisition: Acquisition, weights: Weights) -> str
         "local_outlier_fraction": weights.lost,
     }
     write_table(path, shot_columns(acquisition) | columns, EXACT)
-    write_record(path.with_suffix(".json"), OutlierModel(weights.noise, weights.mixtures))
+    write_record(path.with_suffix(".json"), OutlierModel(weights.mixtures))
     return str(path)
 
 
@@ -91,7 +90,6 @@ def read_weights(path: Path | str, acquisition: Acquisition) -> Weights:
         weights,
         residuals=table.numbers("residual", complete=False)[rows],
         lost=table.numbers("local_outlier_fraction", complete=False)[rows],
-        noise=model.noise,
         mixtures=model.mixtures,
     )
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from shard_nipype.errors import InputError
+from shard_nipype.io.headers import ArrayImage
 from shard_nipype.io.names import IMAGE_EXTENSIONS, Entities, entities_of, matches, stem_of
 from shard_nipype.io.text import parse_number, read_json, unreadable
 from shard_nipype.settings import MetadataOverride
@@ -107,7 +108,7 @@ def read_sidecar(
 def beside(image: Path, extension: str) -> Path | None:
     """The file with the image's name and another extension, even if it is a broken link."""
     path = image.with_name(stem_of(image) + extension)
-    return path if os.path.lexists(path) else None
+    return path if os.path.lexists(path) and not isinstance(image, ArrayImage) else None
 
 
 class Dataset:

@@ -1,5 +1,6 @@
 """A scan's images in the work folder: in its files' voxel order, but mapped in stack order."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,19 +40,24 @@ def map_stack(path: Path | str, run: Run) -> tuple[np.ndarray, np.ndarray, float
 
 
 class SeriesWriter:
-    """An `Allocate` that makes files in a folder, and lists them by name."""
+    """An `Allocate` that makes files in a folder: of whole slices, or of the stacks' `windows`."""
 
-    def __init__(self, folder: Path, runs: tuple[Run, ...], grids: list[Grid] | None = None):
-        self._folder, self._runs = folder, runs
-        self._grids = grids or list(map(whole_grid, runs))
-        self.files: dict[str, list[str]] = {}
+    def __init__(self, folder: Path, runs: tuple[Run, ...], windows: Sequence[Grid] = ()) -> None:
+        self._folder, self._runs, self._windows = folder, runs, windows
+        self.files: dict[str, list[str]] = {}  # by name
+        self.made: list[tuple[np.ndarray, str]] = []
 
     def __call__(
         self, name: str, run: int, shape: tuple[int, ...], dtype: DTypeLike, scale: float
     ) -> np.ndarray:
         path = self._folder / f"{name}{f'_{run + 1}' * (len(self._runs) > 1)}.nii"
+        own = self._runs[run]
+        whole = not self._windows or shape[-3:] == own.stack_shape
+        grid = whole_grid(own) if whole else self._windows[run]
+        values = create_stack(path, own, grid, shape, dtype, scale)
         self.files.setdefault(name, []).append(str(path))
-        return create_stack(path, self._runs[run], self._grids[run], shape, dtype, scale)
+        self.made.append((values, str(path)))
+        return values
 
 
 def map_runs(paths: list[str], acquisition: Acquisition) -> tuple[list[np.ndarray], list[float]]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from shard_nipype.io.headers import opened, read_header
+from shard_nipype.io.headers import Header, opened, read_header
 from shard_nipype.io.images import nifti_header, read_image
 from shard_nipype.io.names import stem_of
 from shard_nipype.io.text import read_json, write_json
@@ -90,10 +90,16 @@ def map_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
 
 def map_stored(path: Path | str) -> tuple[np.ndarray, np.ndarray, float]:
     """As `map_image`, but int16 is mapped too, and the factor of the numbers is given apart."""
-    header = read_header(Path(path))
-    with header.path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    if compressed or header.intercept or header.dtype not in (np.float32, np.int16, np.uint8):
+    header = read_header(path)
+    if not _can_be_mapped(header):
         return read_image(header.path)[0].T, header.affine, 1.0
     mapped = np.memmap(header.path, header.dtype, "r", header.offset, header.shape[::-1])
     return np.asarray(mapped), header.affine, float(header.slope)
+
+
+def _can_be_mapped(header: Header) -> bool:
+    if header.array is not None or header.intercept:
+        return False
+    with header.path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return not compressed and header.dtype in (np.float32, np.int16, np.uint8)

@@ -5,34 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
-from shard_nipype.method import Model
-from shard_nipype.model.qspace import Coefficients
-from shard_nipype.model.slices import Series
 from shard_nipype.motion.align import align_volumes
-from shard_nipype.scan import EstimatedField
-from shard_nipype.scanner.b0 import B0Field, refined_field
-
-
-def update_field(
-    series: Series,
-    b0: B0Field,
-    poses: np.ndarray,
-    weights: np.ndarray,
-    mask: np.ndarray,
-    coefficients: Coefficients,
-    model: Model,
-    *,
-    search: bool,
-    refine: bool,
-    threads: int = 1,
-) -> B0Field:
-    """The field at its pose in the reconstruction; with `refine`, an estimated one improved."""
-    b0 = place_field(
-        series.acquisition, b0, poses, mask, coefficients.shell_means()[0], coarse=search
-    )
-    if refine and isinstance(series.acquisition.scan.field, EstimatedField):
-        return refined_field(series, b0, poses, weights, mask, coefficients, model, threads=threads)
-    return b0
+from shard_nipype.scanner.b0 import B0Field
 
 
 def place_field(

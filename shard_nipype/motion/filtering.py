@@ -1,6 +1,6 @@
 """From registration's measurements to the next estimate of the motion."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,16 +9,16 @@ from shard_nipype.geometry.poses import about, exp_twist, log_pose, mean_pose, t
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.motion.median_filter import filter_trace
-from shard_nipype.motion.progress import Progress
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.motion.shell_frames import shell_offsets
 from shard_nipype.motion.smoother import VAGUE, Gap, Observations, smooth_poses
 from shard_nipype.motion.systematic_errors import SystematicErrors
 from shard_nipype.motion.volume_shifts import split_volume_shifts
-from shard_nipype.outliers.weights import Weights
 from shard_nipype.scanner.b0 import B0Field
-from shard_nipype.scanner.eddy import EddyCurrents
-from shard_nipype.scanner.field_change import fit_field_change
+from shard_nipype.scanner.eddy import VOLUME_SHIFTS
+from shard_nipype.scanner.shot_fields import ShotFields
+from shard_nipype.scanner.term import Scanner
+from shard_nipype.scanner.terms import TERMS
 
 # A prediction without anisotropy is wrong over whole bundles, which about this many shots cross.
 _SHARING_ANISOTROPY = 3.0
@@ -27,65 +27,67 @@ _LATE_STEP = 0.5
 
 
 @dataclass(frozen=True)
-class Motion:
-    """The poses, and the distortions that only their continuity in time tells from them."""
+class Separated:
+    """What the filter took out of the measured poses, because no head moves like that."""
 
-    poses: np.ndarray  # (shot, 4, 4), scanner to reconstruction
-    b0: B0Field | None
-    eddy: EddyCurrents
+    shot_fields: dict[str, np.ndarray]  # the whole matrices of the scanner's `ShotFields`
+    constant: float = 0.0  # Hz that the B0 field lacks
+    # From the reconstruction to the next one, which lies at the mean pose.
+    recentring: np.ndarray = field(default_factory=lambda: np.eye(4))
+
+    def moved(self, b0: B0Field) -> B0Field:
+        """The field for the filtered poses."""
+        hz = replace(b0.hz, values=b0.hz.values + np.float32(self.constant))
+        return replace(b0, hz=hz, pose=self.recentring @ b0.pose)
 
 
 def filter_motion(
     acquisition: Acquisition,
-    before: Motion,
     found: Measurements,
-    weights: Weights,
+    weights: np.ndarray,
     mask: np.ndarray,
-    coefficients: Coefficients,
+    target: Coefficients,
+    scanner: Scanner,
     epoch: Epoch,
     method: Method,
     *,
+    has_field: bool = False,
     threads: int = 1,
-) -> tuple[Motion, Progress]:
-    """Filter the measured poses over time, and move the reconstruction to their mean.
+) -> tuple[np.ndarray, Separated]:
+    """The shots' poses, filtered over time and counted from their mean.
 
-    `coefficients` are those that were registered to.
+    `found` was registered to the `target`, in slices without the terms of the `scanner`.
     """
-    pivot, shots = acquisition.pivot, weights.shots
-    if acquisition.scan.priors.motion is not None:
-        after = before
-    elif method.temporal_filter == "median":
-        poses = _median_filtered(acquisition, shots, found)
-        after = _recentred(replace(before, poses=poses), shots, pivot.centre)
+    applied = [term.matrices for term in scanner.terms if isinstance(term, ShotFields)]
+    matrices, constant = {name: x for each in applied for name, x in each.items()}, 0.0
+    if acquisition.scan.supplied.motion is not None:
+        return found.before, Separated(matrices)
+    if method.temporal_filter == "median":
+        poses = _median_filtered(acquisition, weights, found)
     else:
+        kinds = [x for x in TERMS if issubclass(x, ShotFields)]
+        kinds = [x for x in kinds if x.is_due(acquisition.scan, epoch, method)]
+        parts = [part for kind in kinds for part in kind.parts]
         errors = SystematicErrors(
-            acquisition,
-            found,
-            mask,
-            before.b0,
-            before.eddy,
-            method.eddy_currents if epoch.eddy_currents else "off",
-            coefficients.orders,
-            shell_offsets(acquisition, coefficients, mask, _LATE_STEP if epoch.if_moved else 1.0),
-            method.frequency_drift,
+            acquisition=acquisition,
+            found=found,
+            mask=mask,
+            has_field=has_field,
+            parts=[part for part in parts if part is not VOLUME_SHIFTS],
+            forced=[kind.parts[0] for kind in kinds if kind.is_forced(method)],
+            applied=matrices,
+            orders=target.orders,
+            shell_offsets=shell_offsets(
+                acquisition, target, mask, _LATE_STEP if epoch.if_moved else 1.0
+            ),
         )
-        after = _smoothed(errors, shots, threads)
-        if epoch.eddy_currents:
-            poses, eddy = split_volume_shifts(acquisition, after.poses, after.eddy)
-            after = Motion(poses, after.b0, eddy)
-        after = _recentred(after, shots, pivot.centre)
-    if epoch.field_change:
-        known = found.moments, after.poses, shots, after.b0, mask
-        change = fit_field_change(acquisition, before.eddy.field_change, *known, threads)
-        after = replace(after, eddy=replace(after.eddy, field_change=change))
-    level = "shot" if found.by_shot.any() else "volume"
-    return after, Progress.of(acquisition, level, before.poses, after.poses, weights)
-
-
-def _recentred(motion: Motion, weights: np.ndarray, centre: np.ndarray) -> Motion:
-    mean = mean_pose(about(motion.poses, centre), weights)
-    back, b0 = about(np.linalg.inv(mean), -centre), motion.b0
-    return replace(motion, poses=back @ motion.poses, b0=b0 and replace(b0, pose=back @ b0.pose))
+        poses, solved = _smoothed(errors, weights, threads)
+        matrices, constant = errors.of_scanner(solved)
+        if VOLUME_SHIFTS in parts:
+            poses, matrices = split_volume_shifts(acquisition, poses, matrices)
+    centre = acquisition.pivot.centre
+    back = about(np.linalg.inv(mean_pose(about(poses, centre), weights)), -centre)
+    return back @ poses, Separated(matrices, constant, back)
 
 
 def _median_filtered(
@@ -101,8 +103,10 @@ def _median_filtered(
     return exp_twist(twists)[found.unit_of_shot]
 
 
-def _smoothed(errors: SystematicErrors, weights: np.ndarray, threads: int) -> Motion:
-    """The smoothed poses, and what the smoother learnt about the distortion."""
+def _smoothed(
+    errors: SystematicErrors, weights: np.ndarray, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shots' smoothed poses, and the sizes of the systematic errors."""
     acquisition, pivot, found = errors.acquisition, errors.acquisition.pivot, errors.found
     voxel = acquisition.grid.voxel_size
     twists = log_pose(about(found.poses, pivot.centre))
@@ -111,8 +115,8 @@ def _smoothed(errors: SystematicErrors, weights: np.ndarray, threads: int) -> Mo
     to_measured[:, :6, :6] = twist_jacobian(twists)
     to_measured /= np.append(pivot.to_mm, voxel * pivot.radius ** np.repeat([1, 2], [3, 6]))
     information = to_measured.swapaxes(1, 2) @ found.information @ to_measured
-    pull = to_measured.swapaxes(1, 2) @ found.slopes[..., None]
-    values = np.linalg.solve(information + VAGUE * np.eye(pull.shape[1]), pull)[..., 0]
+    rhs = to_measured.swapaxes(1, 2) @ found.slopes[..., None]
+    values = np.linalg.solve(information + VAGUE * np.eye(rhs.shape[1]), rhs)[..., 0]
     values[:, :6] += twists * pivot.to_mm
 
     shots = found.first_shots
@@ -127,4 +131,4 @@ def _smoothed(errors: SystematicErrors, weights: np.ndarray, threads: int) -> Mo
         threads,
     )
     poses = about(exp_twist(smooth / pivot.to_mm), -pivot.centre)
-    return Motion(poses[found.unit_of_shot], *errors.corrected(solved))
+    return poses[found.unit_of_shot], solved

@@ -9,7 +9,7 @@ from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.preprocessing.mask import brain_mask, mask_warnings
 from shard_nipype.scan import Scan
 
-LEAST_BRAIN = 30  # voxels: fewer are an error in the input
+LEAST_BRAIN_VOXELS = 30  # voxels: fewer are an error in the input
 
 
 def remask(
@@ -40,7 +40,7 @@ def remask(
 def placed(scan: Scan, drawn: Image, pose: np.ndarray, grid: Grid) -> np.ndarray:
     """The user's mask, which was drawn on the head at `pose`."""
     mask = resample(Image(drawn.values, pose @ drawn.affine), grid) > 0.5
-    if mask.sum() < LEAST_BRAIN:
+    if mask.sum() < LEAST_BRAIN_VOXELS:
         raise InputError(
             str(scan.mask),
             f"covers only {mask.sum()} voxels of {scan.runs[0].image.name}",
@@ -53,6 +53,6 @@ def mask_of(scan: Scan, means: dict[int, np.ndarray], grid: Grid) -> np.ndarray:
     shells = sorted(means)
     images = np.array([means[shell] for shell in shells])
     mask = brain_mask(images, [scan.shells[s].bvalue for s in shells], grid.spacing[::-1].tolist())
-    if mask.sum() < LEAST_BRAIN:
+    if mask.sum() < LEAST_BRAIN_VOXELS:
         raise InputError(scan.runs[0].image, "shows no brain", "Check it, or give --mask.")
     return mask

@@ -12,9 +12,9 @@ def filter_trace(twists: np.ndarray, weights: np.ndarray, *, median: bool = True
     The first stage solves μ'ₜ = wₜ μₜ + (1 - wₜ)(μ'ₜ₋₁ + μ'ₜ₊₁) / 2, with edges repeated.
     """
     weights = np.maximum(weights, 1e-6)
-    pull = (weights - 1) / 2
-    bands = np.array([np.roll(pull, 1), np.ones(len(weights)), np.roll(pull, -1)])
-    bands[1, 0] += pull[0]
-    bands[1, -1] += pull[-1]
+    coupling = (weights - 1) / 2
+    bands = np.array([np.roll(coupling, 1), np.ones(len(weights)), np.roll(coupling, -1)])
+    bands[1, 0] += coupling[0]
+    bands[1, -1] += coupling[-1]
     filled = linalg.solve_banded((1, 1), bands, weights[:, None] * twists)
     return ndimage.median_filter(filled, (_WINDOW, 1), mode="nearest") if median else filled

@@ -6,7 +6,7 @@ from shard_nipype.geometry.acquisition import Acquisition, Grid, Pivot
 from shard_nipype.geometry.poses import about, mean_pose
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.smooth_image import voxel_sizes
-from shard_nipype.motion.masks import LEAST_BRAIN
+from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS
 from shard_nipype.motion.tracking import Tracker, contrast_classes
 from shard_nipype.preprocessing.mask import brain_mask
 
@@ -33,7 +33,7 @@ def find_places(
     usable = ~np.isin(np.arange(len(runs)), scan.unusable_volumes)
     chosen = runs == (runs[usable][0] if drawn else np.bincount(runs[usable]).argmax())
     brain = drawn or _rough_brain(volumes, scan.bvalues, np.flatnonzero(chosen & usable))
-    if brain.values.all() or brain.values.sum() < LEAST_BRAIN:  # no outline to go by
+    if brain.values.all() or brain.values.sum() < LEAST_BRAIN_VOXELS:  # no outline to go by
         return rest
     alone = scan.mask_volume is not None
     tracker = Tracker(volumes.__getitem__, scan.bvalues, brain, outline=not alone, threads=threads)
@@ -42,7 +42,7 @@ def find_places(
     poses = rest
     for run in range(len(series)):
         own = runs == run
-        poses[own] = clustered(track.poses[own], track.sound[own], tracker.pivot)
+        poses[own] = clustered(track.poses[own], track.fits_well[own], tracker.pivot)
     poses = np.linalg.inv(commonest(poses[runs == runs[usable][0]])) @ poses
     poses[~np.isin(runs, runs[usable])] = np.eye(4)
     return poses

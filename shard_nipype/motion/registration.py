@@ -60,6 +60,8 @@ class Measurements:
     isotropic: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     # Per run, (volume, slice, block, moment): what is left at those poses, as the kernel sums it.
     moments: list[np.ndarray] = field(default_factory=list)
+    # (shot, 4, 4): the poses that it was given, at which the slices were unwarped.
+    before: np.ndarray = field(default_factory=lambda: np.zeros((0, 4, 4)))
 
     @property
     def first_shots(self) -> np.ndarray:
@@ -95,9 +97,8 @@ def register(
 ) -> Measurements:
     """Align each unit's slices with their prediction, starting from the shots' `poses`."""
     align = partial(_align, series, weights, mask, coefficients, epoch, method, threads)
-    if epoch.restart:
-        poses = _restarted(series.acquisition, poses, align)
-    return align(poses, None)[0]
+    starts = _restarted(series.acquisition, poses, align) if epoch.restart else poses
+    return replace(align(starts, None)[0], before=poses)
 
 
 def _restarted(acquisition: Acquisition, poses: np.ndarray, align: Callable) -> np.ndarray:

@@ -10,7 +10,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.motion.align import align_volumes
-from shard_nipype.motion.masks import LEAST_BRAIN, mask_of
+from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS, mask_of
 from shard_nipype.motion.places import commonest, shell_means
 from shard_nipype.scan import Run, Scan
 
@@ -69,7 +69,7 @@ def merge_runs(
                 & (resample(Image(image != 0, affine), grid) > _COVERED)
                 & (means[fixed] != 0)
             )
-            if both.sum() < LEAST_BRAIN:
+            if both.sum() < LEAST_BRAIN_VOXELS:
                 raise InputError(
                     run.image,
                     f"shows no brain where {scan.runs[0].image.name} does",

@@ -22,9 +22,10 @@ from functools import reduce
 import numpy as np
 from scipy import linalg, ndimage
 
-from shard_nipype.constants import LEAST_WEIGHT, SIGMA_PER_MAD
+from shard_nipype.constants import LEAST_WEIGHT
 from shard_nipype.kernels.banded import solve_lower
 from shard_nipype.parallel import chunks, thread_stream
+from shard_nipype.robust import robust_sigmas
 
 _UNITS_AT_ONCE = 400  # whose rows of the normal equations are in memory together
 _ROUNDS = 6  # of reweighting
@@ -160,12 +161,12 @@ def _gradient_steps(measured: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
     Real eddy currents do more than their model, and that must not be read as a systematic error.
     """
-    squares = np.diff(measured, axis=0) ** 2
-    within, between = squares[gaps == Gap.SHOT], squares[gaps == Gap.NEW_GRADIENT]
+    steps = np.diff(measured, axis=0)
+    within, between = steps[gaps == Gap.SHOT], steps[gaps == Gap.NEW_GRADIENT]
     if not len(within) or not len(between):
         return np.zeros(6)
-    excess = np.median(between, axis=0) - _GRADIENT_MARGIN * np.median(within, axis=0)
-    return np.maximum(excess, 0) * SIGMA_PER_MAD**2
+    excess = robust_sigmas(between) ** 2 - _GRADIENT_MARGIN * robust_sigmas(within) ** 2
+    return np.maximum(excess, 0)
 
 
 class _System:
@@ -186,8 +187,8 @@ class _System:
 
     def solve_poses(self, values: np.ndarray) -> np.ndarray:
         """(unit, parameter) values to (unit, 6) poses."""
-        pull = (self.information[:, :6] @ values[..., None]).ravel()
-        return linalg.cho_solve_banded((self.factor, True), pull).reshape(-1, 6)
+        rhs = (self.information[:, :6] @ values[..., None]).ravel()
+        return linalg.cho_solve_banded((self.factor, True), rhs).reshape(-1, 6)
 
     def _without_poses(self, patterns: np.ndarray, others: np.ndarray, threads: int) -> np.ndarray:
         """EᵀHE - ZᵀZ, for the design E of `patterns` and `others`, with Z = L⁻¹HE.
@@ -224,11 +225,11 @@ class _System:
     def solve_effects(self, values: np.ndarray, effects: Effects, threads: int) -> np.ndarray:
         """The effects, with the poses eliminated."""
         both = self._without_poses(effects.patterns, np.dstack([effects.others, values]), threads)
-        normal, pull = both[:-1, :-1], both[:-1, -1]
-        pull -= normal @ effects.means
+        normal, rhs = both[:-1, :-1], both[:-1, -1]
+        rhs -= normal @ effects.means
         normal += np.diag(effects.sigmas**-2)
         covariance = np.linalg.inv(normal)
-        change = covariance @ pull
+        change = covariance @ rhs
         kept = np.ones(len(change), bool)
         for group, supported in reversed(effects.optional):
             if not supported(change[group], covariance[group, group]):

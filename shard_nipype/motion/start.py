@@ -17,7 +17,7 @@ from shard_nipype.motion.runs import merge_runs
 from shard_nipype.noise import Noise
 from shard_nipype.preprocessing.mask import largest_component
 from shard_nipype.scan import Scan
-from shard_nipype.scanner.gains import Gains
+from shard_nipype.scanner.term import Scanner
 
 _MARGIN_MM = 5.0  # around the head, for the interpolation and for small movements
 _DISTORTION_MM = 6.0  # more, where unwarping may move the head's outline
@@ -30,7 +30,7 @@ class Start:
     acquisition: Acquisition
     poses: np.ndarray  # (shot, 4, 4)
     mask: np.ndarray  # the brain, on the grid
-    gains: Gains
+    scanner: Scanner
 
 
 def find_start(
@@ -46,7 +46,7 @@ def find_start(
 
     Without `search`, it is taken to lie still within each run. A `drawn` mask is the brain.
     """
-    whole, fixed = Acquisition(scan, whole_grid(scan.runs[0])), scan.priors.motion
+    whole, fixed = Acquisition(scan, whole_grid(scan.runs[0])), scan.supplied.motion
     places = np.tile(np.eye(4), (len(whole.directions), 1, 1))
     if fixed:
         places = whole.volume_poses(exp_twist(np.array(fixed)))
@@ -63,14 +63,14 @@ def find_start(
 
     means = _means(whole, series, poses, merged.gains)
     mask = remask(whole, poses, np.ones(len(poses)), means, drawn)
-    gains = Gains(merged.gains / _level(scan, means, mask))
+    scanner = Scanner(merged.gains / _level(scan, means, mask))
     margin = _MARGIN_MM + (_DISTORTION_MM if scan.field else 0)
     box = _head_box(means[0], mask, margin / whole.grid.spacing[::-1])
     grid, points = Grid.of(scan.runs[0], box), whole.grid.points(mask)
     scan = replace(scan, warnings=scan.warnings + merged.warnings)
     reach = _reach(points, whole.volume_poses(poses), grid)
     acquisition = Acquisition(scan, grid, Pivot.of(points), reach, noise=tuple(noise))
-    return Start(acquisition, poses, np.ascontiguousarray(mask[box]), gains)
+    return Start(acquisition, poses, np.ascontiguousarray(mask[box]), scanner)
 
 
 def start_at(
@@ -81,7 +81,7 @@ def start_at(
     if mask is None:
         mask = remask(whole, poses, np.ones(len(poses)), means, None)
     acquisition = replace(whole, pivot=Pivot.of(whole.grid.points(mask)))
-    return Start(acquisition, poses, mask, Gains(np.array([1 / _level(whole.scan, means, mask)])))
+    return Start(acquisition, poses, mask, Scanner(np.array([1 / _level(whole.scan, means, mask)])))
 
 
 def _means(

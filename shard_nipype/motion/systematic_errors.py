@@ -4,9 +4,9 @@ Registration can only align a shot with the reconstruction, which has absorbed w
 common to a shell, varies smoothly with the gradient's direction, or recurs at the same slices.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +16,11 @@ from shard_nipype.model.harmonics import sh_basis
 from shard_nipype.model.qspace import orders_of
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.motion.smoother import Effects
-from shard_nipype.scanner.b0 import B0Field
-from shard_nipype.scanner.eddy import (
-    DRIFT,
-    GRADIENT_TERMS,
-    LINEAR,
-    EddyCurrents,
-    Term,
+from shard_nipype.scanner.drift import encodings_alternate
+from shard_nipype.scanner.eddy import LINEAR
+from shard_nipype.scanner.shot_fields import (
+    CONSTANT,
+    Part,
     brain_products,
     data_support,
     field_design,
@@ -40,17 +38,17 @@ _HIGHEST_ORDER = 4  # of the pattern over directions, as of the default schedule
 
 @dataclass(frozen=True)
 class SystematicErrors:
-    """Effects are ordered: patterns of the poses, the field's offset, the terms of `eddy`."""
+    """Effects are ordered: patterns of the poses, the field's constant, the `parts`."""
 
     acquisition: Acquisition
     found: Measurements
     mask: np.ndarray
-    b0: B0Field | None
-    eddy: EddyCurrents
-    eddy_currents: str  # whether to estimate them: "auto", "on" or "off"
+    has_field: bool
+    parts: Sequence[Part]  # of the scanner's terms, to estimate
+    forced: Sequence[Part]  # those of them that need no support
+    applied: Mapping[str, np.ndarray]  # the parts' matrices so far, by name
     orders: tuple[int, ...]  # of the prediction
     shell_offsets: dict[int, np.ndarray]
-    frequency_drift: bool  # whether to estimate it, where the encodings can tell
 
     def effects(self, to_measured: np.ndarray) -> Effects:
         """`to_measured` (unit, 15, 15) takes the smoother's parameters to registration's."""
@@ -60,59 +58,45 @@ class SystematicErrors:
         patterns, means, sigmas = self._pose_errors()
         others, optional = [design[..., :0]], []
         if self._with_offset:
-            others.append(design[..., DRIFT.harmonics])
+            others.append(design[..., [CONSTANT]])
             means, sigmas = np.append(means, 0), np.append(sigmas, _FIELD_OFFSET)
         products = brain_products(acquisition, self.mask)
-        for term, drivers in self._terms:
-            columns = design[..., term.harmonics, None] * drivers[:, None, None]
+        for part, drivers in self._parts:
+            columns = design[..., part.harmonics, None] * drivers[:, None, None]
             others.append(columns.reshape(*design.shape[:2], -1))
             group = slice(len(means), len(means) + others[-1].shape[2])
-            if term is not LINEAR or self.eddy_currents == "auto":
-                optional.append((group, partial(data_support, acquisition, products, term)))
-            means = np.append(means, -self._applied(term, drivers))
-            sigmas = np.append(sigmas, term.sigmas(drivers.shape[1]))
+            if part not in self.forced:
+                optional.append((group, partial(data_support, acquisition, products, part)))
+            means = np.append(means, -self._applied(part, drivers))
+            sigmas = np.append(sigmas, part.sigmas(drivers.shape[1]))
         return Effects(patterns, np.dstack(others), means, sigmas, tuple(optional))
 
-    def corrected(self, solved: np.ndarray) -> tuple[B0Field | None, EddyCurrents]:
-        """The field and the eddy currents, without the errors that were solved for."""
-        b0, eddy = self.b0, self.eddy
-        for term, drivers in reversed(self._terms):
-            applied = self._applied(term, drivers)
+    def of_scanner(self, solved: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+        """The parts' whole matrices, and the Hz to add to the field, from the `solved` effects."""
+        matrices = dict(self.applied)
+        for part, drivers in reversed(self._parts):
+            applied = self._applied(part, drivers)
             solved, change = np.split(solved, [-applied.size])
-            total = applied + change.reshape(applied.shape)
-            changed: dict[str, Any] = {term.name: total if total.any() or term is LINEAR else None}
-            eddy = replace(eddy, **changed)
-        if b0 is not None and self._with_offset:
-            b0 = replace(b0, hz=replace(b0.hz, values=b0.hz.values + np.float32(solved[-1])))
-        return b0, eddy
+            matrices[part.name] = applied + change.reshape(applied.shape)
+        return matrices, float(solved[-1]) if self._with_offset else 0.0
 
     @cached_property
-    def _terms(self) -> list[tuple[Term, np.ndarray]]:
-        """Those to estimate, each with its drivers for every unit."""
-        terms = GRADIENT_TERMS * (self.eddy_currents != "off")
-        terms += (DRIFT,) * (self.frequency_drift and self._encodings_alternate)
+    def _parts(self) -> list[tuple[Part, np.ndarray]]:
+        """Those that have enough volumes, each with its drivers for every unit."""
         means = partial(np.apply_along_axis, self.found.unit_means, 0)
-        drivers = [means(term.drivers(self.acquisition)) for term in terms]
+        drivers = [means(part.drivers(self.acquisition)) for part in self.parts]
         # A volume's shots share their errors. They give its mean, and in time order also a trend.
         weighted = np.count_nonzero(self.acquisition.scan.bvalues > 0)
         most = weighted * (1 + self.found.by_shot.any()) / _OBSERVATIONS_PER_DRIVER
-        pairs = zip(terms, drivers, strict=True)
-        return [(term, own) for term, own in pairs if term is LINEAR or own.shape[1] <= most]
+        pairs = zip(self.parts, drivers, strict=True)
+        return [(part, own) for part, own in pairs if part is LINEAR or own.shape[1] <= most]
 
-    def _applied(self, term: Term, drivers: np.ndarray) -> np.ndarray:
-        if self.eddy.has(term):
-            return getattr(self.eddy, term.name)
-        return np.zeros((len(term.harmonics), drivers.shape[1]))
-
-    @property
-    def _encodings_alternate(self) -> bool:
-        """A uniform field shifts each encoding its own way: no motion, if they alternate."""
-        turns = np.diff(self.acquisition.encoding_shifts, axis=0).any(axis=1)
-        return bool((turns & (np.diff(self.acquisition.run_of_volume) == 0)).any())
+    def _applied(self, part: Part, drivers: np.ndarray) -> np.ndarray:
+        return self.applied.get(part.name, np.zeros((len(part.harmonics), drivers.shape[1])))
 
     @property
     def _with_offset(self) -> bool:
-        return self.b0 is not None and self._encodings_alternate
+        return self.has_field and encodings_alternate(self.acquisition.scan)
 
     def _pose_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The patterns, and their effects' means and sigmas."""

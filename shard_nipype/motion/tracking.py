@@ -48,7 +48,7 @@ _CONTRASTS = 3  # nearest ones that predict a volume at the fine blur; one fewer
 class Track:
     poses: np.ndarray  # (volume, 4, 4), from the scanner to the reference volume's head
     costs: np.ndarray  # (volume,) as `Target` has them; NaN for a volume without signal
-    sound: np.ndarray  # (volume,) whether it fits about as well as others of its contrast
+    fits_well: np.ndarray  # (volume,) whether it fits about as well as others of its contrast
 
 
 class Tracker:

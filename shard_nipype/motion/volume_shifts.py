@@ -5,13 +5,12 @@ images are aligned whether that counts as motion or not, but the motion metrics 
 as a head that jumps along the phase encoding from volume to volume and is otherwise still.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
-from shard_nipype.scanner.eddy import EddyCurrents, volume_strengths
+from shard_nipype.scanner.eddy import LINEAR, VOLUME_SHIFTS, volume_strengths
+from shard_nipype.scanner.shot_fields import CONSTANT
 
 _CLEARLY_MORE = (
     3.0  # the median step along the encoding, over that of the axis that moves next most
@@ -24,24 +23,25 @@ _SECOND_AXIS = 0.1  # of the main encoding's singular value: a weaker one is the
 
 
 def split_volume_shifts(
-    acquisition: Acquisition, poses: np.ndarray, eddy: EddyCurrents
-) -> tuple[np.ndarray, EddyCurrents]:
-    """The poses without such shifts, and the eddy currents with them. The images stay the same."""
+    acquisition: Acquisition, poses: np.ndarray, matrices: dict[str, np.ndarray]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The poses without such shifts, and the eddy `matrices` with them. The images stay."""
     shifts = acquisition.encoding_shifts
     if not shifts.any():
-        return poses, eddy
-    old = np.zeros(len(shifts)) if eddy.volume_shifts is None else eddy.volume_shifts[0]
+        return poses, matrices
+    old = matrices.get(VOLUME_SHIFTS.name, np.zeros((1, len(shifts))))[0]
     new = _fields(acquisition, poses, old)
     moves = np.tile(np.eye(4), (len(shifts), 1, 1))
     moves[:, :3, 3] = shifts * (new - old)[:, None]
     # What is linear in the gradient belongs to the eddy matrix.
-    strengths, matrix = volume_strengths(acquisition), eddy.matrix.copy()
-    linear = np.linalg.lstsq(strengths, new, rcond=_RANK_TOLERANCE)[0]
-    matrix[3] += linear
-    rest = (new - strengths @ linear)[None] if new.any() else None
-    return poses @ moves[acquisition.volume_of_shot], replace(
-        eddy, matrix=matrix, volume_shifts=rest
+    strengths, matrix = (
+        volume_strengths(acquisition),
+        matrices.get(LINEAR.name, np.zeros((4, 3))).copy(),
     )
+    linear = np.linalg.lstsq(strengths, new, rcond=_RANK_TOLERANCE)[0]
+    matrix[CONSTANT] += linear
+    changed = {LINEAR.name: matrix, VOLUME_SHIFTS.name: (new - strengths @ linear)[None]}
+    return poses @ moves[acquisition.volume_of_shot], matrices | changed
 
 
 def _fields(acquisition: Acquisition, poses: np.ndarray, old: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from shard_nipype.constants import SIGMA_PER_MAD
+from shard_nipype.robust import robust_sigma
 
 _APART = 4.0  # inliers' standard deviations: the least distance between the classes
 _FIRST_RATIO, _FIRST_SHARE = 3.0, 0.1  # the outliers' residual over the median, and their share
@@ -37,7 +37,7 @@ class Mixture:
 def fit_mixture(values: np.ndarray, *, least_sigma: float) -> Mixture:
     """Expectation-maximisation, with the outliers held apart so that clean data stay one class."""
     centre = float(np.median(values))
-    sigma = max(SIGMA_PER_MAD * float(np.median(np.abs(values - centre))), least_sigma)
+    sigma = max(robust_sigma(values - centre), least_sigma)
     means = centre, centre + np.log(_FIRST_RATIO)
     mixture = Mixture(means, (sigma, sigma), (1 - _FIRST_SHARE, _FIRST_SHARE))
     for _ in range(_STEPS):

@@ -7,10 +7,10 @@ shell's other volumes. Anisotropy that the model lacks shows in all of them, and
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.model.slices import FULL_WEIGHT, to_pixel_weights
 from shard_nipype.outliers.residuals import Residuals
 from shard_nipype.parallel import thread_map
+from shard_nipype.robust import robust_sigmas
 
 _SAMPLE = 32  # volumes that the usual residual is taken from
 _MOSTLY_BRAIN = 2  # of a block's four pixels
@@ -27,9 +27,8 @@ def usual_residual(maps: Residuals, quality: np.ndarray, threads: int = 1) -> np
     best = np.argsort(-quality, kind="stable")[:_SAMPLE]
 
     def of_slice(index: int) -> tuple[np.ndarray, np.ndarray]:
-        ranked = np.sort(np.abs(np.moveaxis(maps.patch[best, index], 0, -1), order="C"), axis=-1)
-        middle = (ranked[..., len(best) // 2] + ranked[..., (len(best) - 1) // 2]) / 2
-        return SIGMA_PER_MAD * middle, maps.cover[best, index].mean(axis=0) > _MOSTLY_BRAIN
+        in_brain = maps.cover[best, index].mean(axis=0) > _MOSTLY_BRAIN
+        return robust_sigmas(maps.patch[best, index]), in_brain
 
     per_slice = thread_map(of_slice, range(maps.patch.shape[1]), threads)
     spread, brain = map(np.array, zip(*per_slice, strict=True))

@@ -100,8 +100,8 @@ def measure_residuals(
         own = (acquisition.run_of_shot == run) & np.isin(acquisition.shell_of_shot, shells)
         if not own.any():
             continue
-        known = acquisition, coefficients.orders, poses, settings
-        model = ForwardModel(*known, shots=np.flatnonzero(own), threads=threads)
+        orders, shots = coefficients.orders, np.flatnonzero(own)
+        model = ForwardModel(acquisition, orders, poses, settings, shots=shots, threads=threads)
         volumes = np.unique(acquisition.volume_of_shot[own])
         labels = np.array(acquisition.scan.shell_of_volume)[volumes]
         volumes = volumes[np.argsort(labels, kind="stable")]

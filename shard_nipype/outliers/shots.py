@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shard_nipype.constants import LEAST_FOR_PATCHES, SIGMA_PER_MAD
+from shard_nipype.constants import LEAST_FOR_PATCHES
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.method import Method
 from shard_nipype.model.gaps import LEAST_PEERS, volumes_without_peers
@@ -16,8 +16,9 @@ from shard_nipype.outliers.residuals import Residuals, leave_out_factors, measur
 from shard_nipype.outliers.small_shells import dips, weights_from_dips
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.parallel import thread_map
+from shard_nipype.robust import robust_sigma
 
-_LEAST_BRAIN = 0.03  # of the fullest shot's: a shot with less is kept
+_LEAST_SHOT_AREA = 0.03  # of the fullest shot's: a shot with less is kept
 _WIDESPREAD = 0.3  # of a shot's brain: where more is dark, the artefact is not local
 _DARK = 0.2  # of the signal: a place that lacks more counts as dark
 _DROPOUT = 0.12  # the least share of its signal that a shot must lack to be a dropout
@@ -42,45 +43,45 @@ class _Sums:
     signal: np.ndarray
 
 
-def reweight(
+def weigh_outliers(
     series: Series,
     poses: np.ndarray,
-    used: Weights,
+    weights: Weights,
     mask: np.ndarray,
     coefficients: Coefficients,
     method: Method,
     *,
-    patches: bool = False,
+    local: bool = False,
     threads: int = 1,
 ) -> Weights:
-    """New weights of the shots, and with `patches` of their parts too.
+    """New weights of the shots, and with `local` of their parts too.
 
-    `used` are the weights of the reconstruction; `series` does not hold their patches.
+    `weights` are those of the reconstruction; `series` does not hold their patches.
     """
     acquisition, robust = series.acquisition, method.variant == "robust"
-    leave_out = leave_out_factors(series, used.shots, coefficients.orders) * robust
+    leave_out = leave_out_factors(series, weights.shots, coefficients.orders) * robust
     layer = None
-    if patches:
+    if local:
         shapes = [(len(stack.volumes), *halved(stack.window.shape)) for stack in acquisition.stacks]
         layer = [np.full(shape, FULL_WEIGHT, np.uint8) for shape in shapes]
     totals = np.zeros((5, len(poses)))
     for maps in measure_residuals(
         series,
         poses,
-        used,
+        weights,
         mask,
         coefficients,
         method.model,
         leave_out=leave_out,
-        fine=patches,
+        fine=local,
         threads=threads,
     ):
-        _weigh_and_sum(acquisition, used.shots, maps, layer, totals, threads)
+        _weigh_and_sum(acquisition, weights.shots, maps, layer, totals, threads)
     sums = _Sums(*totals)
 
-    seen = sums.cover > _LEAST_BRAIN * sums.cover.max()
+    seen = sums.cover > _LEAST_SHOT_AREA * sums.cover.max()
     rmse = np.where(seen, np.sqrt(sums.energy / np.maximum(sums.kept, 1e-6)) + 1e-6, np.nan)
-    weights, noise = np.ones(len(rmse)), np.full(len(leave_out), np.nan)
+    inliers = np.ones(len(rmse))
     mixtures: list[Mixture | None] = [None] * len(leave_out)
     for shell, volumes in enumerate(acquisition.peers_per_shell):
         shots = np.flatnonzero(seen & (acquisition.shell_of_shot == shell))
@@ -93,25 +94,23 @@ def reweight(
         mixtures[shell] = mixture = fit_mixture(
             np.log(rmse[shots]), least_sigma=_LEAST_SIGMA[method.variant]
         )
-        weights[shots] = mixture.inlier_probability(np.log(rmse[shots]))
+        inliers[shots] = mixture.inlier_probability(np.log(rmse[shots]))
         if robust:
-            weights[shots] *= _not_darkened(sums, shots)
-        noise[shell] = np.exp(mixture.means[0]) / np.sqrt(1 + leave_out[shell])
+            inliers[shots] *= _not_darkened(sums, shots)
     for volume in volumes_without_peers(acquisition) if robust else ():
         shots = acquisition.shots_of(volume)
         dip = dips(series, poses, mask, coefficients, volume)
-        weights[shots] = weights_from_dips(dip, _loss_against_other(acquisition, sums, shots, seen))
+        inliers[shots] = weights_from_dips(dip, _loss_against_other(acquisition, sums, shots, seen))
 
     # A shot that is missing is no inlier, unless its slices are empty in every volume.
     measured, positions = _measured(series, np.flatnonzero(~seen)), acquisition.position_of_shot
-    weights[~measured & np.isin(positions, positions[measured])] = 0
-    fixed = acquisition.scan.priors.weights
+    inliers[~measured & np.isin(positions, positions[measured])] = 0
+    fixed = acquisition.scan.supplied.weights
     lost = np.clip(1 - (sums.kept + 1e-6) / (sums.cover + 1e-6), 0, 1)
     return Weights(
-        shots=weights if fixed is None else np.array(fixed),
+        shots=inliers if fixed is None else np.array(fixed),
         residuals=rmse,
-        lost=lost if patches else np.full(len(lost), np.nan),
-        noise=noise,
+        lost=lost if local else np.full(len(lost), np.nan),
         mixtures=tuple(mixtures),
         patches=layer,
     )
@@ -155,7 +154,7 @@ def _not_darkened(sums: _Sums, shots: np.ndarray) -> np.ndarray:
     """Near 0 for shots that lack signal throughout, which noise can hide from the RMSE."""
     loss, certainty = _loss(sums, shots), _certainty(sums, shots)
     # Dropouts only darken, so the brighter side shows the spread of clean shots.
-    spread = SIGMA_PER_MAD * np.median(np.abs(loss * certainty)[loss <= 0])
+    spread = robust_sigma((loss * certainty)[loss <= 0])
     return weight_below(loss / np.maximum(_STANDS_OUT * spread / certainty, _DROPOUT))
 
 

@@ -12,7 +12,7 @@ from shard_nipype.model.slices import Series
 from shard_nipype.outliers.mixture import weight_below
 
 _REACH = 5  # slices on each side of a slice, that say how bright it should be
-_LEAST_BRAIN, _ENOUGH_BRAIN = 0.1, 0.4  # of the fullest: to be judged at all, and in full
+_LEAST_SLICE_AREA, _ENOUGH_AREA = 0.1, 0.4  # of the fullest: to be judged at all, and in full
 _TISSUE = 0.2  # the quantile of a slice that is still tissue where most of it is fluid
 _DIP = 0.18  # the least share of its signal that a shot must lack; real, clean scans stay under it
 # Of that: a dip and a loss against the other volume that suffice together, and that loss alone.
@@ -33,7 +33,7 @@ def dips(
     brain = brain_in_slices(acquisition, poses, mask, volume) & (guide > 0)
     brain &= series.pixel_weights(volume, slices) > 0
     values, sizes = series.read(volume, slices), brain.sum(axis=(1, 2))
-    sizes[sizes <= _LEAST_BRAIN * sizes.max()] = 0
+    sizes[sizes <= _LEAST_SLICE_AREA * sizes.max()] = 0
     judged, loss = np.flatnonzero(sizes), np.zeros(len(slices))
     if len(judged) > _REACH:
         ratios = [values[k][brain[k]] / guide[k][brain[k]] for k in judged]
@@ -44,7 +44,7 @@ def dips(
         # The darker a volume is than its guide, the more anisotropy and noise shape its profile.
         loss *= np.clip(overall, _LEAST_SHARE, 1)
     totals = np.bincount(owners, sizes)
-    certainty = np.sqrt(np.minimum(totals / max(_ENOUGH_BRAIN * totals.max(), 1), 1))
+    certainty = np.sqrt(np.minimum(totals / max(_ENOUGH_AREA * totals.max(), 1), 1))
     return certainty * np.bincount(owners, sizes * loss) / np.maximum(totals, 1)
 
 

@@ -13,7 +13,6 @@ class Weights:
     shots: np.ndarray  # (shot,) inlier probabilities
     residuals: np.ndarray  # (shot,) RMSE; NaN without brain, or before any fit
     lost: np.ndarray  # (shot,) the share of its brain that is a local outlier; NaN if not sought
-    noise: np.ndarray  # (shell,) the inliers' residual; NaN where unknown
     mixtures: tuple[Mixture | None, ...] = ()  # per shell
     patches: list[np.ndarray] | None = None  # a layer of pixel weights, as `Series` takes it
 
@@ -22,5 +21,5 @@ class Weights:
         """Before any fit: the weights of `shots`, or else the scan's fixed ones, or else 1."""
         unknown = np.full(len(acquisition.volume_of_shot), np.nan)
         if shots is None:
-            shots = np.array(acquisition.scan.priors.weights or np.ones(len(unknown)))
-        return cls(shots, unknown, unknown, np.full(len(acquisition.scan.shells), np.nan))
+            shots = np.array(acquisition.scan.supplied.weights or np.ones(len(unknown)))
+        return cls(shots, unknown, unknown)

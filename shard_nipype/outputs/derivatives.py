@@ -10,27 +10,25 @@ from shard_nipype.outputs.result import Result
 from shard_nipype.outputs.sidecars import FORMAT_VERSION, convergence, shard_basis
 from shard_nipype.outputs.spaces import write_anatomical_space, write_own_space
 from shard_nipype.outputs.tables import describe_columns, shots_table, write_release_files
-from shard_nipype.settings import Settings
 
 __all__ = ["FORMAT_VERSION", "write_derivatives"]
 
 
-def write_derivatives(
-    result: Result, settings: Settings, folder: Path, *, threads: int = 1
-) -> None:
+def write_derivatives(result: Result, folder: Path) -> None:
     """All of a scan's derivatives, into `folder`."""
-    acquisition, scan, poses = result.acquisition, result.acquisition.scan, result.motion.poses
+    acquisition, scan, poses = result.acquisition, result.acquisition.scan, result.poses
     folder.mkdir(parents=True, exist_ok=True)
     stem = str(folder / scan.name)
-    write_own_space(result, settings, folder, threads)
+    write_own_space(result, folder)
     if result.anatomical:
-        write_anatomical_space(result, settings, folder, threads)
+        write_anatomical_space(result, folder)
 
     misaligned = np.isin(np.arange(len(scan.bvalues)), result.history.misaligned)
+    filled: Table = {} if result.filled is None else {"filled_fraction": result.filled.round(5)}
     quality = result.figures | {"num_warnings": len(result.warnings)}
     tables: dict[str, Table] = {
-        "shots_timeseries": shots_table(acquisition, poses, result.weights, result.gains.unit),
-        "confounds_timeseries": result.confounds | {"misaligned": misaligned.astype(int)},
+        "shots_timeseries": shots_table(acquisition, poses, result.weights, result.scanner.unit),
+        "confounds_timeseries": result.confounds | filled | {"misaligned": misaligned.astype(int)},
         "image_qc": {name: [value] for name, value in quality.items()}
         | {"warnings": [" | ".join(result.warnings)]},
     }

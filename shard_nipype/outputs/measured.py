@@ -25,10 +25,10 @@ from shard_nipype.method import Model
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Allocate, Series, in_memory
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.parallel import chunks
-from shard_nipype.scanner.gains import Gains, calibrated
+from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.term import Scanner
 from shard_nipype.scanner.unwarp import unwarp
 
 _SINC = sinc_table()
@@ -41,12 +41,13 @@ class MeasuredSeries:
     def __init__(
         self,
         raw: Series,
-        motion: Motion,
-        gains: Gains,
+        *,
+        poses: np.ndarray,
+        field: B0Field | None,
+        scanner: Scanner,
         weights: Weights,
         coefficients: Coefficients,
         model: Model,
-        *,
         signal: Coefficients | None = None,
         allocate: Allocate = in_memory,
         threads: int = 1,
@@ -56,11 +57,9 @@ class MeasuredSeries:
         self._patches = replace(raw, weights=[]).weighted(weights.patches)
         boxes = tuple(whole_grid(run).box for run in raw.acquisition.scan.runs)
         whole = replace(raw, acquisition=replace(raw.acquisition, window_boxes=boxes))
-        unwarped = unwarp(
-            whole, motion.poses, motion.b0, motion.eddy, gains, allocate=allocate, threads=threads
-        )
-        self._series, self._unit = calibrated(unwarped, gains), np.float32(gains.unit)
-        self._poses, self._shot_weights = motion.poses, weights.shots
+        self._series = unwarp(whole, poses, field, scanner, allocate=allocate, threads=threads)
+        self._unit = np.float32(scanner.unit)
+        self._poses, self._shot_weights = poses, weights.shots
         self._coefficients, self._model, self._threads = coefficients, model, threads
         self._signal = signal or coefficients
 
@@ -99,8 +98,10 @@ class MeasuredSeries:
         return filled
 
     def _forward(self, poses: np.ndarray, shots: np.ndarray) -> ForwardModel:
-        known = self._series.acquisition, self._coefficients.orders, poses, self._model
-        return ForwardModel(*known, shots=shots, threads=self._threads)
+        acquisition, orders = self._series.acquisition, self._coefficients.orders
+        return ForwardModel(
+            acquisition, orders, poses, self._model, shots=shots, threads=self._threads
+        )
 
     def _residuals(self, volumes: np.ndarray) -> dict[int, np.ndarray]:
         """By volume: its slices, less their prediction."""

@@ -21,32 +21,31 @@ from shard_nipype.parallel import thread_map
 
 
 def fit_on_grid(
-    output: OutputGrid,
     series: Series,
     poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
     coefficients: Coefficients,
+    restored: Coefficients,
+    grid: OutputGrid,
     method: Method,
-    *,
-    signal: Coefficients | None = None,
     threads: int = 1,
 ) -> Coefficients:
     """The coefficients of the output's box, in the reconstruction's axes.
 
     The final reconstruction, `coefficients`, is only where the solver starts. `series` is as that
     was fitted to. Voxels finer than any that were acquired sample the fit's own B-spline.
-    The result gets the changes that turned `coefficients` into the restored `signal`.
+    The result gets the changes that turned `coefficients` into `restored`.
     """
     acquisition = series.acquisition
     finest = min(stack.window.voxel_size for stack in acquisition.stacks)
-    finer = output.spacing.min() < 0.999 * finest
-    grid = output.respaced(np.maximum(output.spacing, finest)).head if finer else output.head
+    finer = grid.spacing.min() < 0.999 * finest
+    box = grid.respaced(np.maximum(grid.spacing, finest)).head if finer else grid.head
     windows = tuple(stack.window.box for stack in acquisition.stacks)
-    there = replace(acquisition, grid=grid, window_boxes=windows)
-    start = _evaluated(coefficients, acquisition.grid, grid, threads)
+    there = replace(acquisition, grid=box, window_boxes=windows)
+    start = _evaluated(coefficients, acquisition.grid, box, threads)
     series = replace(series, acquisition=there).weighted(weights.patches)
-    brain = resample(Image(mask, acquisition.grid.affine), grid) > 0.5
+    brain = resample(Image(mask, acquisition.grid.affine), box) > 0.5
     fitted = reconstruct(
         series,
         poses,
@@ -63,13 +62,12 @@ def fit_on_grid(
             series, poses, weights.shots, brain, fitted, method, threads=threads
         )
         fitted = adapt(evidence, brain, threads)
-    if signal is not None:
-        change = replace(signal, images=signal.images - coefficients.images)
-        fitted.images[...] += _evaluated(change, acquisition.grid, grid, threads).images
+    change = replace(restored, images=restored.images - coefficients.images)
+    fitted.images[...] += _evaluated(change, acquisition.grid, box, threads).images
     if finer:
-        fitted = _evaluated(fitted, grid, output.head, threads)
+        fitted = _evaluated(fitted, box, grid.head, threads)
     covered = Image(np.ones(acquisition.grid.shape), acquisition.grid.affine)
-    fitted.images[...] *= resample(covered, output.head, order=0)
+    fitted.images[...] *= resample(covered, grid.head, order=0)
     return fitted
 
 

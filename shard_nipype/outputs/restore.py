@@ -4,7 +4,8 @@ All three wait until the head is aligned. On scattered slices, what they do woul
 the head moved.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,40 +16,37 @@ from shard_nipype.model.local_prior import adapt
 from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.preprocessing.gibbs import degibbs
 from shard_nipype.preprocessing.steps import Report, unringing_size
+from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.head_noise import HeadNoise
 from shard_nipype.settings import Settings
 
 
-@dataclass(frozen=True)
-class Restored:
-    fit: Coefficients  # predicts the slices as they are, with their floor and their ringing
-    signal: Coefficients  # without those
-    acquisition: Acquisition  # with its noise as the fit confirms it
-    report: Report
-
-
 def restore(
     series: Series,
-    motion: Motion,
+    poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
-    fit: Coefficients,
+    coefficients: Coefficients,
+    field: B0Field | None,
     settings: Settings,
-    *,
     threads: int = 1,
-) -> Restored:
-    """`fit` is the final reconstruction of the unwarped `series`."""
+) -> dict[str, Any]:
+    """From the final reconstruction of the unwarped `series`.
+
+    The new `coefficients` predict the slices as they are, and `restored` is without their floor and
+    their ringing. `noise` has each run's record as the fit confirms it.
+    """
     acquisition, method, scan = series.acquisition, settings.method, series.acquisition.scan
-    report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, motion.poses, motion.b0)
+    fit, records = coefficients, [stack.noise for stack in acquisition.stacks]
+    report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, poses, field)
     adapts = report.done["LocalPrior"] = method.adapts and has_spare_volumes(acquisition, fit)
     if adapts:
         weighted = series.weighted(weights.patches)
         evidence = gather_evidence(
-            weighted, motion.poses, weights.shots, mask, fit, method, threads=threads
+            weighted, poses, weights.shots, mask, fit, method, threads=threads
         )
         fit, variances = adapt(evidence, mask, threads), evidence.variances
         del evidence
@@ -56,8 +54,7 @@ def restore(
         if settings.denoise_method != "mppca" and not settings.unrings_slices:
             share = noise.share_left(fit, variances, mask)
             noise = replace(noise, sigma=noise.sigma * np.float32(share))
-            records = tuple(each.scaled(share) for each in acquisition.noise)
-            acquisition = replace(acquisition, noise=records)
+            records = [each.scaled(share) for each in records]
     signal = fit
     if settings.fits_floor and noise.channels:
         signal = noise.without_floor(fit, scan, threads)
@@ -68,7 +65,7 @@ def restore(
         report.figures["noise_floor_percent"] = 100 * float(share)
     if settings.unrings_fit:
         signal = _unringed(_with_whole_kspace(signal, acquisition, report), acquisition, report)
-    return Restored(fit, signal, acquisition, report)
+    return {"coefficients": fit, "restored": signal, "noise": records, "report": report}
 
 
 def _with_whole_kspace(fit: Coefficients, acquisition: Acquisition, report: Report) -> Coefficients:

@@ -1,20 +1,23 @@
-"""What a scan's derivatives are written from."""
+"""What a correction has found, from which its derivatives are written."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.io.tsv import Table
+from shard_nipype.model.bounds import within_bounds
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.motion.progress import History
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs.anatomy import Alignment
+from shard_nipype.preprocessing.steps import Report
 from shard_nipype.quality.assessment import Assessment
-from shard_nipype.scanner.gains import Gains
+from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.term import Scanner
+from shard_nipype.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -28,41 +31,68 @@ class Space:
 
 @dataclass(frozen=True)
 class Result:
+    settings: Settings
+    threads: int
+    # The last values of these names in the table of steps.
     acquisition: Acquisition
-    coefficients: Coefficients
-    motion: Motion
+    poses: np.ndarray
     weights: Weights
     mask: np.ndarray
-    gains: Gains
+    field: B0Field | None
+    scanner: Scanner
     history: History
-    confounds: Table
+    restored: Coefficients
     metrics: dict[str, float]
+    confounds: Table
     signal: dict[str, float]  # SNR and the like
     cnr: np.ndarray  # (shell, z, y, x)
     assessment: Assessment
-    reports: list[dict[str, Any]]  # per run: what its preprocessing did and found
-    own: Space
-    anatomical: Space | None = None
-    alignment: Alignment | None = None  # with the anatomical image
+    reports: list[Report]
+    grid: OutputGrid | None  # unless it is the first run's
+    fit: Coefficients | None
+    measured: np.ndarray | None
+    filled: np.ndarray | None
+    alignment: Alignment | None  # with the anatomical image
+    anat_grid: OutputGrid | None
+    anat_fit: Coefficients | None
+    anat_measured: np.ndarray | None
+
+    @cached_property
+    def own(self) -> Space:
+        grid = self.grid or OutputGrid.of(self.acquisition)
+        return self._space(grid, self.fit or self.restored, self.measured)
+
+    @cached_property
+    def anatomical(self) -> Space | None:
+        if not (self.anat_grid and self.anat_fit):
+            return None
+        return self._space(self.anat_grid, self.anat_fit, self.anat_measured)
+
+    def _space(self, grid: OutputGrid, fit: Coefficients, measured: np.ndarray | None) -> Space:
+        if self.settings.method.bounds_signal:
+            fit = within_bounds(fit, self.acquisition.scan, self.threads)
+        return Space(grid, fit, None if measured is None else measured.T)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        found = self.acquisition.scan.warnings, self._of_runs("Warnings"), self.assessment.warnings
-        aligning = self.alignment.warnings if self.alignment else ()
-        return tuple(dict.fromkeys(warning for part in (*found, aligning) for warning in part))
+        sources = self.acquisition.scan, *self.reports, self.assessment, self.alignment
+        return tuple(dict.fromkeys(x for source in sources if source for x in source.warnings))
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        return (*self.acquisition.scan.assumptions, *self._of_runs("Assumptions"))
+        found = (sentence for report in self.reports for sentence in report.assumptions)
+        return (*self.acquisition.scan.assumptions, *found)
 
     @property
     def figures(self) -> dict[str, float]:
-        """All quality measures. One from preprocessing is taken from the first run that has it."""
-        pairs = (pair for run in self.reports[::-1] for pair in run.get("Figures", {}).items())
-        figures = self.metrics | self.assessment.figures | self.signal | dict(pairs)
-        if "filled_fraction" in self.confounds:
-            figures["filled_fraction"] = float(np.asarray(self.confounds["filled_fraction"]).mean())
+        """All quality measures. One that each run has is taken from the first."""
+        figures = self.metrics | self.assessment.figures | self.signal
+        for run in reversed(self.acquisition.scan.runs):
+            for report in self.reports:
+                figures |= report.figures if report.name == run.image.name else {}
+        if self.filled is not None:
+            figures["filled_fraction"] = float(self.filled.round(5).mean())
         return figures | ({"anat_agreement": self.alignment.agreement} if self.alignment else {})
 
-    def _of_runs(self, key: str) -> list[str]:
-        return [sentence for report in self.reports for sentence in report.get(key, ())]
+
+RESULT = [field.name for field in fields(Result)][2:]

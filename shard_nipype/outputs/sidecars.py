@@ -10,8 +10,8 @@ from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.model.shard import learn_basis
 from shard_nipype.outputs.result import Result
 from shard_nipype.scan import Scan
-from shard_nipype.scanner.eddy import EDDY_TERMS
-from shard_nipype.settings import Settings
+from shard_nipype.scanner.eddy import EddyCurrents
+from shard_nipype.scanner.terms import TERMS
 from shard_nipype.steps import planned_steps, steps_done
 
 FORMAT_VERSION = 1
@@ -19,23 +19,19 @@ FORMAT_VERSION = 1
 _LIBRARIES = ("nipype", "nibabel", "numba", "numpy", "scipy")
 
 
-def record(result: Result, settings: Settings) -> dict[str, Any]:
+def record(result: Result) -> dict[str, Any]:
     """What was done, assumed and warned of."""
     scan, epochs = result.acquisition.scan, result.history.epochs
-    gains, b0, eddy = result.gains.runs, result.motion.b0, result.motion.eddy
+    settings, gains, b0 = result.settings, result.scanner.runs, result.field
+    eddy = (result.scanner.term(EddyCurrents) or EddyCurrents()).matrices
     found = {
         "Denoising": _denoising(result),
         **{
-            step: any(report.get(step) for report in result.reports)
+            step: any(report.done.get(step) for report in result.reports)
             for step in ("Unringing", "NoiseFloor", "PartialFourier", "LocalPrior")
         },
         "FieldRefined": bool(b0 and b0.refined),
-        "EddyCurrents": bool(eddy),
-        "ReceiveField": result.gains.receive is not None,
-        "SignalDrift": result.gains.drift is not None,
-        "SliceGains": result.gains.slices is not None,
-        "FrequencyDrift": eddy.frequency_drift is not None,
-        "FieldChange": eddy.field_change is not None,
+        **{kind.__name__: result.scanner.term(kind) is not None for kind in TERMS},
         "SliceLevel": any(epoch.level == "shot" for epoch in epochs),
         "Epochs": len(epochs),
         "MisalignedVolumes": result.history.misaligned,
@@ -57,8 +53,8 @@ def record(result: Result, settings: Settings) -> dict[str, Any]:
         "SlicesPerShot": max(map(len, scan.runs[0].shots)),
         "Acquisition": _acquisition(scan),
         "RunGains": (gains / gains[0]).tolist(),
-        "EddyCurrentMatrix": eddy.matrix.tolist(),
-        "EddyCurrentTerms": [term.name for term in EDDY_TERMS if eddy.has(term)],
+        "EddyCurrentMatrix": eddy.get("matrix", np.zeros((4, 3))).tolist(),
+        "EddyCurrentTerms": [name.replace("long_term", "lasting") for name in eddy],  # as released
         "Steps": steps_done(planned_steps(scan, settings), found),
         "Settings": settings.model_dump(mode="json"),
         "PipelineVersions": {"shard-nipype": __version__}
@@ -82,18 +78,18 @@ def _acquisition(scan: Scan) -> dict[str, Any]:
 
 def _denoising(result: Result) -> str:
     """What was done to the runs that could be denoised, above all the diffusion-weighted ones."""
-    pairs = zip(result.acquisition.scan.runs, result.reports, strict=True)
-    done = [(any(run.bvalues), report.get("Denoising", "none")) for run, report in pairs]
+    weighted = {run.image.name for run in result.acquisition.scan.runs if any(run.bvalues)}
+    done = [(x.name in weighted, str(x.done.get("Denoising", "none"))) for x in result.reports]
     done = [pair for pair in done if pair[1] != "none"]
-    kinds = {kind for weighted, kind in done if weighted} or {kind for _, kind in done}
+    kinds = {kind for counts, kind in done if counts} or {kind for _, kind in done}
     return max(kinds, key=["complex", "magnitude"].index, default="none")
 
 
 def shard_basis(result: Result) -> dict[str, Any]:
     """For each band ℓ, the singular vectors across shells; the values are per voxel of brain."""
-    acquisition, orders = result.acquisition, result.coefficients.orders
-    basis = learn_basis(result.coefficients, result.mask, acquisition.volumes_per_shell)
-    scale = result.gains.unit / np.sqrt(result.mask.sum() * len(acquisition.directions))
+    acquisition, orders = result.acquisition, result.restored.orders
+    basis = learn_basis(result.restored, result.mask, acquisition.volumes_per_shell)
+    scale = result.scanner.unit / np.sqrt(result.mask.sum() * len(acquisition.directions))
     shells = np.array([shell.bvalue for shell in acquisition.scan.shells])
     bands = []
     for index, vectors in enumerate(basis.components):
@@ -125,7 +121,7 @@ def convergence(result: Result) -> dict[str, Any]:
         mixture
         and {
             "Shell": shell.bvalue,
-            "Means": (np.array(mixture.means) + np.log(result.gains.unit)).tolist(),
+            "Means": (np.array(mixture.means) + np.log(result.scanner.unit)).tolist(),
             "Sigmas": mixture.sigmas,
             "Shares": mixture.shares,
         }

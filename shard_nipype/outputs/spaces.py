@@ -23,13 +23,12 @@ from shard_nipype.outputs.images import model_factors, mssh_factors, turned_harm
 from shard_nipype.outputs.result import Result, Space
 from shard_nipype.outputs.sidecars import FORMAT_VERSION, record
 from shard_nipype.scan import EstimatedField, Scan
-from shard_nipype.settings import Settings
 
 
-def write_own_space(result: Result, settings: Settings, folder: Path, threads: int) -> None:
-    scan, b0, grid = result.acquisition.scan, result.motion.b0, result.own.grid
+def write_own_space(result: Result, folder: Path) -> None:
+    scan, b0, grid = result.acquisition.scan, result.field, result.own.grid
     stem, common = str(folder / scan.name), _common(_runs(scan))
-    _write_space(stem, result, result.own, common, settings, threads)
+    _write_space(stem, result, result.own, common)
     if b0 is not None:
         hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
         nominal = isinstance(scan.field, EstimatedField) and scan.field.nominal
@@ -37,13 +36,13 @@ def write_own_space(result: Result, settings: Settings, folder: Path, threads: i
         _write(f"{stem}_desc-preproc_fieldmap", grid.to_file_order(hz), grid.affine, sidecar)
 
 
-def write_anatomical_space(result: Result, settings: Settings, folder: Path, threads: int) -> None:
+def write_anatomical_space(result: Result, folder: Path) -> None:
     """With the transforms between it and the scan's own."""
     scan, space = result.acquisition.scan, result.anatomical
     assert scan.anatomy and space
     stem, label, pose = str(folder / scan.name), scan.anatomy.space, space.grid.pose
     common = _common([*_runs(scan), scan.anatomy.source]) | _reference(scan)
-    _write_space(f"{stem}_space-{label}", result, space, common, settings, threads)
+    _write_space(f"{stem}_space-{label}", result, space, common)
     for source, target, matrix in (("dwiref", label, pose), (label, "dwiref", np.linalg.inv(pose))):
         write_itk_transform(Path(f"{stem}_from-{source}_to-{target}_mode-image_xfm.txt"), matrix)
 
@@ -75,16 +74,10 @@ def write_anatomy(result: Result, folder: Path) -> None:
     _write(f"{stem}_desc-brain_mask", mask, image.affine, sidecar)
 
 
-def _write_space(
-    stem: str,
-    result: Result,
-    space: Space,
-    common: dict[str, Any],
-    settings: Settings,
-    threads: int,
-) -> None:
-    acquisition, unit, grid = result.acquisition, result.gains.unit, space.grid
+def _write_space(stem: str, result: Result, space: Space, common: dict[str, Any]) -> None:
+    acquisition, unit, grid = result.acquisition, result.scanner.unit, space.grid
     scan, coefficients, images = acquisition.scan, space.coefficients, space.coefficients.images
+    threads = result.threads
     shells = describe_basis(scan, QSpace.of(scan, coefficients.orders).signal_orders)
 
     series = f"{stem}_desc-preproc_dwi"
@@ -95,7 +88,7 @@ def _write_space(
     else:
         write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
     voxels = {"OutputVoxelSize": grid.spacing.round(4).tolist()}
-    write_json(Path(f"{series}.json"), common | shells | record(result, settings) | voxels)
+    write_json(Path(f"{series}.json"), common | shells | record(result) | voxels)
     # The head sees each gradient as before: the two have turned together.
     write_gradients(Path(series), scan.bvalues, grid.turned(scan.directions), grid.affine)
 

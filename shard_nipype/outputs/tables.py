@@ -10,6 +10,7 @@ from shard_nipype.io.shot_files import pose_columns, shot_columns
 from shard_nipype.io.tsv import Table
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.quality.metrics import HEAD_COLUMNS, head_motion
+from shard_nipype.scanner.terms import TERMS
 from shard_nipype.settings import ENTITIES
 
 # By a column's name, or the start of it: its description and units.
@@ -64,7 +65,6 @@ _COLUMNS = {
     "raw_masked_neighbor_corr": ("As raw_neighbor_corr, within the brain mask.", None),
     "preproc_neighbor_corr": ("As raw_neighbor_corr, for the corrected series.", None),
     "preproc_masked_neighbor_corr": ("As preproc_neighbor_corr, within the brain mask.", None),
-    "eddy_rms_mm": ("The root-mean-square eddy-current displacement that was corrected.", "mm"),
     "encoding_difference_left": (
         "The fraction of the squared difference between b=0 images of different phase encodings "
         "that remains after distortion correction.",
@@ -85,30 +85,7 @@ _COLUMNS = {
         "edge.",
         None,
     ),
-    "receive_field_percent": (
-        "How much the receive field changed the signal as the head moved through it, in percent "
-        "(RMS over the brain and the shots); 0 where not modelled.",
-        "%",
-    ),
-    "signal_drift_percent": (
-        "The range of the scanner's gain over time, in percent; 0 where not modelled.",
-        "%",
-    ),
-    "slice_gain_percent": (
-        "The smooth intensity changes of single slices that were corrected, such as spin history, "
-        "in percent (RMS over the brain and the shots); 0 where not modelled.",
-        "%",
-    ),
-    "frequency_drift_mm": (
-        "The range of the shift that the drift of the centre frequency caused; 0 where not "
-        "modelled.",
-        "mm",
-    ),
-    "field_change_mm": (
-        "The shift caused by the change of the B0 field with the head's pose (RMS over the "
-        "brain and the shots); 0 where not modelled.",
-        "mm",
-    ),
+    **{x.description.column: (x.description.meaning, x.description.units) for x in TERMS},
     "misaligned_volumes": ("The number of volumes for which the correction failed.", None),
     "misaligned": ("1 where the correction failed for the volume, and otherwise 0.", None),
     "num_epochs": (
@@ -172,6 +149,6 @@ def write_release_files(
     lowest = np.array([min(slices) for slices in acquisition.slices_of_shot])
     order = np.lexsort((lowest, acquisition.volume_of_shot))
     weights = weights[order].reshape(-1, count).T[np.arange(length) % count]
-    priors = np.array(acquisition.scan.priors.slice_weights or [1.0])
+    supplied = np.array(acquisition.scan.supplied.slice_weights or [1.0])
     np.savetxt(f"{stem}_desc-shard_motion.txt", log_pose(poses[order]), fmt="%.8g")
-    np.savetxt(f"{stem}_desc-shard_sliceweights.txt", weights * priors[:, None], fmt="%.6f")
+    np.savetxt(f"{stem}_desc-shard_sliceweights.txt", weights * supplied[:, None], fmt="%.6f")

@@ -1,1 +1,1 @@
-"""The steps put together without Nipype: what the workflow and `correct` share, and `correct`."""
+"""The table of steps, the functions that it names, and `correct`, which runs it in memory."""

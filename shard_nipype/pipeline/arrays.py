@@ -2,44 +2,24 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shard_nipype.errors import InputError
-from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import log_pose
 from shard_nipype.geometry.resampling import Image, resample
-from shard_nipype.io.field_import import field_from_map, load_field
 from shard_nipype.io.gradients import fsl_axes
-from shard_nipype.io.images import phase_to_radians
-from shard_nipype.io.stack_images import read_mask
-from shard_nipype.model.bounds import within_bounds
-from shard_nipype.model.qspace import Coefficients
-from shard_nipype.model.slices import Series
-from shard_nipype.motion.filtering import Motion
-from shard_nipype.motion.start import find_start
-from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs.images import model_factors, mssh_factors, summed
-from shard_nipype.outputs.measured import MeasuredSeries
-from shard_nipype.outputs.refit import fit_on_grid
-from shard_nipype.outputs.restore import Restored
+from shard_nipype.outputs.result import RESULT, Result
 from shard_nipype.parallel import serial_blas
+from shard_nipype.pipeline import table
 from shard_nipype.pipeline.describe import describe_arrays
-from shard_nipype.pipeline.epochs import Correction
-from shard_nipype.pipeline.loading import prepare_runs
-from shard_nipype.pipeline.preprocess import preprocess
+from shard_nipype.pipeline.loading import given_values
+from shard_nipype.pipeline.step import run_in_memory
 from shard_nipype.planning.anatomy import check_resolution
-from shard_nipype.planning.fieldmaps import check_volume_number
-from shard_nipype.quality.assessment import assess
-from shard_nipype.scan import EstimatedField, MeasuredField, Scan
-from shard_nipype.scanner.b0 import B0Field, field_from_encodings
-from shard_nipype.scanner.eddy import EddyCurrents
-from shard_nipype.scanner.gains import calibrated
-from shard_nipype.scanner.unwarp import unwarp
 from shard_nipype.settings import Settings
 
 logger = logging.getLogger("shard_nipype")
@@ -146,148 +126,47 @@ def correct(
     >>> result.series.shape == image.shape
     True
     """
-    settings, data, affine = settings or Settings(), np.asarray(data), np.asarray(affine, float)
-    table = np.asarray(bvals, float), np.asarray(bvecs, float)
-    field = None if "fieldmaps" in settings.ignore else field
-    phase = None if "phase" in settings.ignore else phase
-    planning = settings if mask is None else settings.model_copy(update={"mask_volume": None})
+    settings = settings or Settings()
     if "anat" in settings.output_spaces:
         cause = "ask for an anatomical space, which `correct` does not return"
         raise InputError("settings", cause, "Leave it out, or use `shard correct` with --anat.")
     with serial_blas():
-        scan = describe_arrays(data.shape, affine, *table, metadata or {}, planning)
-        check_resolution(scan, settings)
-        scan, drawn = _with_mask(scan, mask, settings)
-        scan, b0 = _with_field(scan, field, settings)
-        run = scan.runs[0]
-        given = {"data": data} | ({} if phase is None else {"phase": phase})
-        parts = [
-            np.array(
-                run.to_stack_order(_checked(name, x, data.shape))[list(run.volumes)],
-                np.float32,
-                order="C",
-            )
-            for name, x in given.items()
-        ]
-        parts[1:] = map(phase_to_radians, parts[1:])
-        scan, weights = prepare_runs(scan, [parts], threads=threads)
-        b0 = b0 if scan.field else None  # the images may have contradicted its phase encodings
-        values, noise, warnings = preprocess(scan.runs[0], parts, settings, threads)
-        search = settings.method.start == "search"
-        start = find_start(scan, [values], drawn, noise=[noise], search=search, threads=threads)
-        acquisition, poses = start.acquisition, start.poses
-        raw = Series.of(acquisition, [values], weights)
-        if isinstance(scan.field, EstimatedField):
-            series = calibrated(raw, start.gains)
-            b0, poses = field_from_encodings(series, poses, start.mask, [], threads=threads)
-        motion = Motion(poses, b0 and b0.placed(acquisition, poses), EddyCurrents())
-        state = Correction(
-            raw,
-            settings.method,
-            motion,
-            Weights.initial(acquisition),
-            start.mask,
-            start.gains,
-            drawn,
-            threads,
+        scan = describe_arrays(
+            data=np.asarray(data),
+            affine=np.asarray(affine, float),
+            bvals=np.asarray(bvals, float),
+            bvecs=np.asarray(bvecs, float),
+            metadata=metadata or {},
+            mask=mask,
+            field=field,
+            phase=phase,
+            settings=settings,
         )
-        return _finished(state, settings, warnings)
+        check_resolution(scan, settings)
+        for warning in scan.warnings:
+            logger.warning(warning)
+        steps = [*table.correction(scan, settings), *table.result(scan, settings)]
+        found = run_in_memory(steps, given_values(scan), settings, keep=RESULT, threads=threads)
+        return _as_arrays(Result(settings=settings, threads=threads, **found))
 
 
-def _finished(state: Correction, settings: Settings, warnings: list[str]) -> Corrected:
-    state.run()
-    restored, acquisition = state.restored(settings), state.raw.acquisition
-    scan, run, unit = acquisition.scan, acquisition.scan.runs[0], state.gains.unit
-    assert state.found is not None
-    assessment, _ = assess(
-        *(calibrated(state.raw, state.gains), state.motion, state.weights, state.mask),
-        *(restored.fit, state.found, state.history, state.gains),
-        threads=state.threads,
-    )
-    warnings = list(dict.fromkeys([*scan.warnings, *warnings, *assessment.warnings]))
-    for warning in warnings:
-        logger.warning(warning)
-    shots = np.array(
-        [x[acquisition.expand(x)[1]] for x in map(acquisition.shots_of, range(len(run.volumes)))]
-    )
-    (grid, fitted), filled = _output(state, restored, settings), None
-    if state.method.bounds_signal:
-        fitted = within_bounds(fitted, scan, state.threads)
-    if settings.output_series == "measured":
-        series, filled = _measured(state, restored, grid)
-    else:
+def _as_arrays(result: Result) -> Corrected:
+    acquisition, scan, unit = result.acquisition, result.acquisition.scan, result.scanner.unit
+    grid, fitted, series = result.own.grid, result.own.coefficients, result.own.measured
+    if series is None:
         series = summed(grid, model_factors(scan, fitted, unit), fitted.images)
+    volumes = map(acquisition.shots_of, range(len(scan.bvalues)))
+    shots = np.array([own[acquisition.expand(own)[1]] for own in volumes])
     return Corrected(
         series=series,
         bvals=scan.bvalues,
-        bvecs=scan.directions @ np.linalg.inv(fsl_axes(np.array(run.affine))).T,
+        bvecs=scan.directions @ np.linalg.inv(fsl_axes(np.array(scan.runs[0].affine))).T,
         coefficients=summed(grid, mssh_factors(scan, fitted, unit), fitted.images),
         shells=np.array([shell.bvalue for shell in scan.shells]),
-        mask=grid.embed(resample(Image(state.mask, acquisition.grid.affine), grid.head) > 0.5),
-        poses=log_pose(state.motion.poses)[shots],
-        weights=state.weights.shots[shots],
-        warnings=tuple(warnings),
+        mask=grid.embed(resample(Image(result.mask, acquisition.grid.affine), grid.head) > 0.5),
+        poses=log_pose(result.poses)[shots],
+        weights=result.weights.shots[shots],
+        warnings=result.warnings,
         affine=grid.affine,
-        filled=filled,
-    )
-
-
-def _output(
-    state: Correction, restored: Restored, settings: Settings
-) -> tuple[OutputGrid, Coefficients]:
-    """The result's grid, and the coefficients on it."""
-    grid, motion = OutputGrid.of(state.raw.acquisition), state.motion
-    if not settings.native_resolution:
-        return grid, restored.signal
-    grid = grid.respaced(settings.native_resolution)
-    unwarped = unwarp(
-        state.raw, motion.poses, motion.b0, motion.eddy, state.gains, threads=state.threads
-    )
-    fit = motion.poses, state.weights, state.mask, restored.fit, state.method
-    series = calibrated(unwarped, state.gains)
-    return grid, fit_on_grid(grid, series, *fit, signal=restored.signal, threads=state.threads)
-
-
-def _measured(
-    state: Correction, restored: Restored, grid: OutputGrid
-) -> tuple[np.ndarray, np.ndarray]:
-    """The series as it was measured, and how much of each volume was filled in."""
-    fit = state.motion, state.gains, state.weights, restored.fit, state.method.model
-    measured = MeasuredSeries(state.raw, *fit, signal=restored.signal, threads=state.threads)
-    series = np.zeros((*grid.shape, len(state.raw.acquisition.directions)), np.float32, order="F")
-    return series, measured.restore(grid, state.mask, grid.to_stack_order(series))
-
-
-def _checked(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(values)
-    if array.shape != shape or array.dtype.kind not in "biuf":
-        cause = f"is {array.dtype} of the shape {array.shape}"
-        raise InputError(name, cause, f"Give real numbers of the shape {shape}.")
-    return array
-
-
-def _with_mask(scan: Scan, mask: ArrayLike | None, settings: Settings) -> tuple[Scan, Image | None]:
-    if mask is None:
-        return scan, read_mask(scan.mask) if scan.mask else None
-    if settings.mask_volume is not None:
-        check_volume_number("mask_volume", settings.mask_volume, len(scan.shell_of_volume))
-    run = scan.runs[0]
-    drawn = Image(_checked("mask", mask, run.shape).T > 0, np.array(run.affine))
-    return replace(scan, mask=Path("mask"), mask_volume=settings.mask_volume), drawn
-
-
-def _with_field(
-    scan: Scan, field: ArrayLike | None, settings: Settings
-) -> tuple[Scan, B0Field | None]:
-    if field is None:
-        return scan, load_field(scan.field) if isinstance(scan.field, MeasuredField) else None
-    run, volume = scan.runs[0], settings.field_volume or 0
-    check_volume_number("field_volume", volume, len(run.volumes))
-    if not all(each and each.sign and each.readout for each in run.encodings):
-        cause = "has no PhaseEncodingDirection with a sign, or no TotalReadoutTime"
-        raise InputError("metadata", cause, "Give both, or no field.")
-    name = Path("field")
-    b0 = field_from_map(_checked("field", field, run.shape).T, np.array(run.affine), name)
-    return replace(scan, field=MeasuredField("map", (name,), volume=volume)), replace(
-        b0, volume=volume
+        filled=result.filled,
     )

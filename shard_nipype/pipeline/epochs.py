@@ -1,147 +1,208 @@
-"""The schedule, run in memory. `workflows/epoch.py` connects the same steps through files."""
+"""The steps of an epoch, and the check that follows the last."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
+from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image
-from shard_nipype.method import REPEAT, Epoch, Method
+from shard_nipype.method import Epoch, Method
+from shard_nipype.model import shard, solver
 from shard_nipype.model.directions import determined_orders
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.model.shard import learn_basis, reduce_rank
 from shard_nipype.model.slices import Series
-from shard_nipype.model.solver import reconstruct
-from shard_nipype.motion.field_pose import update_field
-from shard_nipype.motion.filtering import Motion, filter_motion
-from shard_nipype.motion.masks import remask
-from shard_nipype.motion.progress import History
-from shard_nipype.motion.registration import Measurements, register
-from shard_nipype.outliers.shots import reweight
+from shard_nipype.motion import filtering, masks, registration
+from shard_nipype.motion.field_pose import place_field
+from shard_nipype.motion.filtering import Separated
+from shard_nipype.motion.progress import History, Progress
+from shard_nipype.motion.registration import Measurements
+from shard_nipype.outliers.shots import weigh_outliers
 from shard_nipype.outliers.weights import Weights
-from shard_nipype.outputs.restore import Restored, restore
+from shard_nipype.pipeline.step import Values
 from shard_nipype.quality.alignment import find_misaligned, needs_check, without_misaligned
-from shard_nipype.scanner.gain_fit import fit_gains
-from shard_nipype.scanner.gains import Gains, calibrated
+from shard_nipype.scan import EstimatedField
+from shard_nipype.scanner.b0 import B0Field, refined_field
+from shard_nipype.scanner.misfit import Misfit
+from shard_nipype.scanner.term import Scanner, Scene
+from shard_nipype.scanner.terms import fit_terms
 from shard_nipype.scanner.unwarp import unwarp
-from shard_nipype.settings import Settings
+
+__all__ = ["unwarp", "weigh_outliers"]  # steps as they are
 
 
-@dataclass
-class Correction:
-    """Holds what the workflow's connections carry."""
+def is_settled(acquisition: Acquisition, history: History, epoch: Epoch) -> bool:
+    return not history.calls_for(epoch, acquisition)
 
-    raw: Series
-    method: Method
-    motion: Motion
-    weights: Weights
-    mask: np.ndarray
-    gains: Gains
-    given_mask: Image | None = None
-    threads: int = 1
-    coefficients: Coefficients | None = None
-    found: Measurements | None = None
-    history: History = field(default_factory=History)
 
-    def run(self) -> Coefficients:
-        for epoch in self.method.schedule:
-            if self.history.calls_for(epoch, self.raw.acquisition):
-                self._epoch(epoch)
-        return self._final()
+def reconstruct(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients | None,
+    method: Method,
+    threads: int,
+    *,
+    iterations: int,
+    lmax: int | None = None,
+    for_registration: bool = False,
+) -> Coefficients:
+    limit = lmax if for_registration else None
+    orders = determined_orders(series.acquisition, poses, weights.shots, limit)
+    return solver.reconstruct(
+        series.weighted(weights.patches),
+        poses,
+        weights.shots,
+        mask,
+        method,
+        orders=orders if lmax is None or for_registration else [min(x, lmax) for x in orders],
+        iterations=iterations,
+        start=coefficients,
+        threads=threads,
+    )
 
-    def restored(self, settings: Settings) -> Restored:
-        """After `run`."""
-        assert self.coefficients is not None
-        fit = self.motion, self.weights, self.mask, self.coefficients
-        return restore(self._unwarped(), *fit, settings, threads=self.threads)
 
-    def _epoch(self, epoch: Epoch) -> None:
-        acquisition, method, threads = self.raw.acquisition, self.method, self.threads
-        poses, b0, series = self.motion.poses, self.motion.b0, self._unwarped()
-        target = self._reconstruct(series, epoch.lmax, epoch.cg_iterations or 0)
-        if epoch.remask:
-            self._remask(target)
-        self._reweight(series, target, bool(epoch.local_outliers))
-        series, weights, mask = series.weighted(self.weights.patches), self.weights.shots, self.mask
-        if b0:
-            b0 = update_field(
-                *(series, b0, poses, weights, mask, target, method.model),
-                search=bool(epoch.search_field),
-                refine=bool(epoch.refine_field),
-                threads=threads,
-            )
-        if epoch.ranks:
-            basis = learn_basis(target, mask, acquisition.volumes_per_shell)
-            target = reduce_rank(target, basis, epoch.ranks)
-        self.found = register(series, poses, weights, mask, target, epoch, method, threads=threads)
-        before = Motion(poses, b0, self.motion.eddy)
-        self.motion, progress = filter_motion(
-            acquisition,
-            before,
-            self.found,
-            self.weights,
-            mask,
-            target,
-            epoch,
-            method,
-            threads=threads,
-        )
-        self.gains = fit_gains(
-            acquisition,
-            self.gains,
-            self.found.moments,
-            self.found.scales,
-            weights,
-            poses,
-            self.motion.poses,
-            self.found.isotropic,
-            epoch,
-            method,
-            threads,
-        )
-        self.history = History((*self.history.epochs, progress))
+def remask(
+    acquisition: Acquisition,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    drawn_mask: Image | None,
+) -> np.ndarray:
+    means = coefficients.shell_means()
+    return masks.remask(acquisition, poses, weights.shots, means, drawn=drawn_mask, earlier=mask)
 
-    def _final(self) -> Coefficients:
-        series = self._unwarped()
-        unsettled = self.history.calls_for(REPEAT, series.acquisition)
-        if self.method.reweights_last and unsettled and self.coefficients:
-            self._reweight(series, self.coefficients, self.method.local_outliers)
-        poses, weights = self.motion.poses, self.weights
-        failed: tuple[int, ...] = ()
-        if needs_check(series.acquisition, self.history, self.method):
-            failed = find_misaligned(series, poses, weights.shots, self.mask, self.threads)
-        self.weights = without_misaligned(series.acquisition, weights, failed, self.method)
-        self.history = replace(self.history, misaligned=failed)
-        coefficients = self._reconstruct(series, None, self.method.final_iterations)
-        self._remask(coefficients)
-        return coefficients
 
-    def _unwarped(self) -> Series:
-        motion = self.motion
-        series = unwarp(
-            self.raw, motion.poses, motion.b0, motion.eddy, self.gains, threads=self.threads
-        )
-        return calibrated(series, self.gains)
+def update_field(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    field: B0Field | None,
+    method: Method,
+    threads: int,
+    *,
+    search: bool,
+    refine: bool,
+) -> B0Field | None:
+    """The field at its pose in the reconstruction; with `refine`, an estimated one improved."""
+    if field is None:
+        return None
+    acquisition, mean = series.acquisition, coefficients.shell_means()[0]
+    field = place_field(acquisition, field, poses, mask, mean, coarse=search)
+    if not (refine and isinstance(acquisition.scan.field, EstimatedField)):
+        return field
+    series, model = series.weighted(weights.patches), method.model
+    return refined_field(
+        series, field, poses, weights.shots, mask, coefficients, model, threads=threads
+    )
 
-    def _reconstruct(self, series: Series, lmax: int | None, iterations: int) -> Coefficients:
-        self.coefficients = reconstruct(
-            series.weighted(self.weights.patches),
-            self.motion.poses,
-            self.weights.shots,
-            self.mask,
-            self.method,
-            orders=determined_orders(
-                series.acquisition, self.motion.poses, self.weights.shots, lmax
-            ),
-            iterations=iterations,
-            start=self.coefficients,
-            threads=self.threads,
-        )
-        return self.coefficients
 
-    def _remask(self, coefficients: Coefficients) -> None:
-        known = self.raw.acquisition, self.motion.poses, self.weights.shots
-        self.mask = remask(*known, coefficients.shell_means(), self.given_mask, self.mask)
+def reduce_rank(
+    acquisition: Acquisition, mask: np.ndarray, coefficients: Coefficients, ranks: tuple[int, ...]
+) -> Coefficients:
+    basis = shard.learn_basis(coefficients, mask, acquisition.volumes_per_shell)
+    return shard.reduce_rank(coefficients, basis, ranks)
 
-    def _reweight(self, series: Series, coefficients: Coefficients, patches: bool) -> None:
-        known = self.motion.poses, self.weights, self.mask, coefficients, self.method
-        self.weights = reweight(series, *known, patches=patches, threads=self.threads)
+
+def register(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    method: Method,
+    threads: int,
+    *,
+    level: Literal["volume", "shot"],
+    fwhm: float,
+    iterations: int,
+    restart: bool,
+) -> Measurements:
+    epoch = Epoch(level=level, fwhm=fwhm, lm_iterations=iterations, restart=restart)
+    series = series.weighted(weights.patches)
+    return registration.register(
+        series, poses, weights.shots, mask, coefficients, epoch, method, threads=threads
+    )
+
+
+def filter_motion(
+    acquisition: Acquisition,
+    measurements: Measurements,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    scanner: Scanner,
+    field: B0Field | None,
+    history: History,
+    epoch: Epoch,
+    method: Method,
+    threads: int,
+) -> Values:
+    poses, separated = filtering.filter_motion(
+        acquisition,
+        found=measurements,
+        weights=weights.shots,
+        mask=mask,
+        target=coefficients,
+        scanner=scanner,
+        epoch=epoch,
+        method=method,
+        has_field=field is not None,
+        threads=threads,
+    )
+    level = "shot" if measurements.by_shot.any() else "volume"
+    progress = Progress.of(acquisition, level, measurements.before, poses, weights)
+    return {"poses": poses, "separated": separated, "history": History((*history.epochs, progress))}
+
+
+def fit_scanner(
+    acquisition: Acquisition,
+    measurements: Measurements,
+    separated: Separated,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    scanner: Scanner,
+    field: B0Field | None,
+    epoch: Epoch,
+    method: Method,
+    threads: int,
+) -> Values:
+    """The scanner's terms and its field, for the filtered poses."""
+    field = field and separated.moved(field)
+    misfit = Misfit(
+        scene=Scene(acquisition, poses, field),
+        applied=scanner,
+        applied_at=measurements.before,
+        weights=weights.shots,
+        mask=mask,
+        moments=measurements.moments,
+        scales=measurements.scales,
+        isotropic=measurements.isotropic,
+        shot_fields=separated.shot_fields,
+        threads=threads,
+    )
+    return {"scanner": fit_terms(misfit, epoch, method), "field": field}
+
+
+def check_alignment(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    history: History,
+    method: Method,
+    threads: int,
+) -> Values:
+    """Judge each volume's final pose against the other volumes, and leave out those that fail."""
+    failed: tuple[int, ...] = ()
+    if needs_check(series.acquisition, history, method):
+        failed = find_misaligned(series, poses, weights.shots, mask, threads)
+    return {
+        "weights": without_misaligned(series.acquisition, weights, failed, method),
+        "history": replace(history, misaligned=failed),
+    }

@@ -1,16 +1,69 @@
-"""From the runs as they were read to data that can be fitted: finite, screened and weighted."""
+"""From the runs' files to data that can be fitted: finite, screened and weighted."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from functools import reduce
+from pathlib import Path
 
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.images import read_image
+from shard_nipype.io.headers import read_header
+from shard_nipype.io.images import read_image, read_series
+from shard_nipype.io.stack_images import read_mask
 from shard_nipype.model.slices import FULL_WEIGHT, Allocate, in_memory, to_pixel_weights
-from shard_nipype.parallel import thread_stream
-from shard_nipype.scan import Scan
+from shard_nipype.parallel import thread_map, thread_stream
+from shard_nipype.pipeline.step import Values
+from shard_nipype.scan import Run, Scan
 from shard_nipype.screening import screen_scan
+
+logger = logging.getLogger("shard_nipype")
+
+
+def given_values(scan: Scan) -> Values:
+    """Those with which the table starts, unless a user's nodes give others."""
+    drawn_mask = read_mask(scan.mask) if scan.mask else None
+    return {"images": [run.image for run in scan.runs], "drawn_mask": drawn_mask}
+
+
+def load(scan: Scan, images: list[Path], allocate: Allocate, threads: int) -> Values:
+    """Unpack the runs and screen them. A user's node may have made the magnitude `images`."""
+    if len(images) != len(scan.runs):
+        cause = f"is one of {len(images)} files, but the scan has {len(scan.runs)} runs"
+        raise InputError(images[0], cause, "Give a file for each run.")
+    runs = [
+        _read(_with_image(run, image), index, allocate, threads)
+        for index, (run, image) in enumerate(zip(scan.runs, images, strict=True))
+    ]
+    screened, pixel_weights = prepare_runs(scan, runs, allocate=allocate, threads=threads)
+    for warning in screened.warnings:
+        if warning not in scan.warnings:
+            logger.warning(warning)
+    return {
+        "scan": screened,
+        "runs": [parts[0] for parts in runs],
+        "phases": [parts[1] if len(parts) > 1 else None for parts in runs],
+        "pixel_weights": pixel_weights,
+    }
+
+
+def _with_image(run: Run, path: Path) -> Run:
+    if path != run.image:
+        header, own = read_header(path), read_header(run.image)
+        if not header.same_grid(own) or header.volumes != own.volumes:
+            cause = f"does not have the grid and the {own.volumes} volumes of {run.image.name}"
+            raise InputError(path, cause, "Give a series that was made from that one.")
+    return replace(run, image=path)
+
+
+def _read(run: Run, index: int, allocate: Allocate, threads: int) -> list[np.ndarray]:
+    names, shape = ["dwi", "phase"][: 1 + bool(run.phase)], (len(run.volumes), *run.stack_shape)
+
+    def read(name: str) -> np.ndarray:
+        out = allocate(name, index, shape, np.float32, 1.0)
+        return read_series(run, phase=name == "phase", out=out, threads=threads // len(names))
+
+    return thread_map(read, names, threads)
 
 
 def prepare_runs(
@@ -31,13 +84,13 @@ def prepare_runs(
         raise InputError(scan.runs[0].image, cause, "Convert it again.")
     volumes = [(run, index) for run, parts in enumerate(runs) for index in range(len(parts[0]))]
     given = _voxel_weights(scan)
-    if scan.priors.voxel_weights:
+    if scan.supplied.voxel_weights:
         _replace_excluded(scan, [runs[run][0][index] for run, index in volumes], given)
     if screen:
         scan = screen_scan(scan, [parts[0] for parts in runs], threads=threads)
     for run, index in (volumes[volume] for volume in scan.unusable_volumes):
         runs[run][0][index], missing[run].slices[index] = 0, True
-    if not scan.priors.voxel_weights and not any(missing):
+    if not scan.supplied.voxel_weights and not any(missing):
         return scan, None
 
     weights = [
@@ -98,7 +151,7 @@ def _replace_excluded(scan: Scan, volumes: list[np.ndarray], weights: np.ndarray
 
 def _voxel_weights(scan: Scan) -> np.ndarray:
     """The user's, as pixel weights for each volume or one for all."""
-    run, path = scan.runs[0], scan.priors.voxel_weights
+    run, path = scan.runs[0], scan.supplied.voxel_weights
     if path is None:
         return np.full((1, 1, 1, 1), FULL_WEIGHT, np.uint8)
     image = np.nan_to_num(read_image(path)[0], copy=False)

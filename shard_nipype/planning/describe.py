@@ -22,7 +22,7 @@ def describe_scan(scan: Scan, settings: Settings) -> str:
         "field": [_field(scan, settings)],
         "mask": [str(scan.mask or "made from the data")],
         "space": [f"also {scan.anatomy.space}, from {scan.anatomy.image}"] if scan.anatomy else [],
-        "priors": _priors(scan),
+        "supplied": _priors(scan),
         "steps": _steps(scan, settings),
         "assumed": scan.assumptions,
         "warning": scan.warnings,
@@ -107,13 +107,13 @@ def _field(scan: Scan, settings: Settings) -> str:
 
 
 def _priors(scan: Scan) -> list[str]:
-    priors = scan.priors
+    supplied = scan.supplied
     given = {
-        "slice weights": priors.slice_weights,
-        "slice scales": priors.slice_scales,
-        "voxel weights": priors.voxel_weights,
-        "fixed motion": priors.motion,
-        "fixed shot weights": priors.weights,
+        "slice weights": supplied.slice_weights,
+        "slice scales": supplied.slice_scales,
+        "voxel weights": supplied.voxel_weights,
+        "fixed motion": supplied.motion,
+        "fixed shot weights": supplied.weights,
     }
     names = [name for name, value in given.items() if value is not None]
     return [", ".join(names)] if names else []

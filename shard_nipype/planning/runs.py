@@ -52,8 +52,8 @@ class RunFiles:
     bval: Path | None = None
     bvec: Path | None = None
     phase: Path | None = None
-    # In place of the files: a header, b-values (n,) and FSL vectors (n, 3).
-    in_memory: tuple[Header, np.ndarray, np.ndarray] | None = None
+    # In place of the gradient files: b-values (n,) and FSL vectors (n, 3).
+    table: tuple[np.ndarray, np.ndarray] | None = None
     _resolved: tuple[Header, Run] | None = None
 
     @property
@@ -189,7 +189,7 @@ def echo_time(sidecar: Sidecar, key: str = "EchoTime") -> float | None:
 
 def _series_header(series: RunFiles) -> Header:
     image, findings = series.image, series.findings
-    header = series.in_memory[0] if series.in_memory else read_header(image)
+    header = read_header(image)
     if max(header.shape[4:], default=1) > 1:
         raise InputError(image, f"has the shape {header.shape}", "Store the series as 4-D.")
     if min(header.grid) < MIN_VOXELS_PER_AXIS:
@@ -220,10 +220,8 @@ def _gradients(
         remedy = "Add it beside the image, or in a folder above."
         raise InputError(series.image, f"has no {' and no '.join(missing)}", remedy)
     affine, threshold = np.eye(4) if header is None else header.affine, settings.b0_threshold
-    given, vectors = (
-        series.in_memory[1:] if series.in_memory else read_gradient_table(series.bval, series.bvec)
-    )
-    if header and len(given) == header.volumes and not series.in_memory:
+    given, vectors = series.table or read_gradient_table(series.bval, series.bvec)
+    if header and len(given) == header.volumes:
         given = _with_unweighted_found(series, given, vectors, threshold)
     bvalues, directions = interpret_gradients(
         given, vectors, affine, series.bvec, threshold, findings

@@ -34,9 +34,9 @@ from shard_nipype.planning.merging import (
     protocol_difference,
     review_merge,
 )
-from shard_nipype.planning.priors import read_priors
 from shard_nipype.planning.runs import RunFiles, TraceOnly, resolve_dwi
 from shard_nipype.planning.shells import find_shells
+from shard_nipype.planning.supplied import read_supplied
 from shard_nipype.planning.unwarping import Unwarping, choose_field
 from shard_nipype.scan import EstimatedField, MeasuredField, Run, Scan
 from shard_nipype.settings import Settings
@@ -271,8 +271,8 @@ def _build(
         shells = find_shells(bvalues, directions, first.bval or first.image, settings, findings)
         subject, session = first.entities["sub"], first.entities.get("ses")
         scan = Scan(name, subject, session, runs, *shells, field=b0_field, mask=mask)
-        priors = read_priors(scan, settings, findings)
-        return replace(scan, priors=priors, mask_volume=settings.mask_volume)
+        supplied = read_supplied(scan, settings, findings)
+        return replace(scan, supplied=supplied, mask_volume=settings.mask_volume)
     return None
 
 

@@ -23,6 +23,10 @@ _READOUT_KEYS = (
 )  # fmt: skip
 
 
+class MissingEncoding(InputError):
+    """A field is given for runs that do not say how it displaces them."""
+
+
 @dataclass
 class Unwarping:
     runs: list[Run]  # with the readout times that the field needs
@@ -58,7 +62,7 @@ def _choose(
     findings, missing = choice.findings, _missing_metadata(members)
     if settings.field:
         if missing:
-            raise InputError(
+            raise MissingEncoding(
                 settings.field,
                 "cannot be applied without the phase-encoding direction and the readout time",
                 _sentence(missing),

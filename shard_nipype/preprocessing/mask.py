@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.preprocessing.mask_shape import is_slab, mask_warnings, solidity
+from shard_nipype.robust import robust_sigma
 
 __all__ = ["brain_mask", "bright_level", "largest_component", "mask_warnings"]
 
@@ -127,7 +127,7 @@ def _is_clear(image: np.ndarray, head: np.ndarray) -> bool:
     steps = np.diff(image, axis=2)[head[..., 1:] & head[..., :-1]]
     if not steps.size:
         return True
-    noise = SIGMA_PER_MAD * np.median(np.abs(steps)) / np.sqrt(2)
+    noise = robust_sigma(steps) / np.sqrt(2)
     return bool(noise < _NOISY * image[head].mean())
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft
 
-from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.kernels.phase import turned
 from shard_nipype.preprocessing.neighbours import neighbours
+from shard_nipype.robust import robust_sigma
 
 _WIDE = 3.0  # σ of the smoothing, in pixels
 _NARROW = 1.0
@@ -59,5 +59,4 @@ def _turned(parts: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def _spread(values: np.ndarray, present: np.ndarray) -> float:
     """A robust standard deviation over all the slices, which share their noise level."""
-    sample = values.ravel()[::7][present.ravel()[::7]]
-    return SIGMA_PER_MAD * float(np.median(np.abs(sample))) if sample.size else 0.0
+    return robust_sigma(values.ravel()[::7][present.ravel()[::7]])

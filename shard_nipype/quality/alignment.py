@@ -28,7 +28,7 @@ _ACROSS_CONTRASTS = 2.0
 
 def needs_check(acquisition: Acquisition, history: History, method: Method) -> bool:
     """Not if the head stayed where the start found it: the check would repeat that very search."""
-    if method.start != "search" or acquisition.scan.priors.motion or not history.epochs:
+    if method.start != "search" or acquisition.scan.supplied.motion or not history.epochs:
         return True
     furthest = max(epoch.displacement for epoch in history.epochs)
     return furthest > ROUGHLY_STILL * acquisition.grid.voxel_size
@@ -57,7 +57,7 @@ def find_misaligned(
     limit = max(SAME_PLACE * pivot.radius, acquisition.grid.voxel_size / 2)
     still = kept & (spread < limit)
     track = tracker.track(tracker.most_typical(ours, still), ours)
-    judged = kept & track.sound
+    judged = kept & track.fits_well
     if not judged.any():
         return ()
     # The target lies where its first volume did, which may be one of the misaligned ones.
@@ -83,8 +83,8 @@ def _commonest_pose(poses: np.ndarray, pivot: Pivot) -> np.ndarray:
 
 def rejects_misaligned(acquisition: Acquisition, method: Method) -> bool:
     """Poses and weights that the user fixed stay as they are."""
-    priors = acquisition.scan.priors
-    return method.misaligned == "reject" and not (priors.motion or priors.weights)
+    supplied = acquisition.scan.supplied
+    return method.misaligned == "reject" and not (supplied.motion or supplied.weights)
 
 
 def without_misaligned(

@@ -1,23 +1,28 @@
 """The quality measures and the warnings of a finished correction."""
 
+import logging
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.motion.progress import History
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.preprocessing.mask import mask_warnings
 from shard_nipype.quality.alignment import warn_of_misaligned
 from shard_nipype.quality.checks import check_result
-from shard_nipype.quality.encodings import EncodingImages, check_encodings, compare_encodings
-from shard_nipype.quality.figures import quality_figures, scanner_figures
+from shard_nipype.quality.encodings import check_encodings, compare_encodings
 from shard_nipype.quality.gradient_axes import check_gradients
 from shard_nipype.quality.slice_order import check_slice_order
-from shard_nipype.scanner.gains import Gains
+from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.gains import calibrated
+from shard_nipype.scanner.term import Scanner, Scene
+from shard_nipype.scanner.terms import term_sizes
+
+logger = logging.getLogger("shard_nipype")
 
 
 @dataclass(frozen=True)
@@ -28,31 +33,41 @@ class Assessment:
 
 def assess(
     raw: Series,
-    motion: Motion,
+    poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
     coefficients: Coefficients,
-    found: Measurements,
+    field: B0Field | None,
+    scanner: Scanner,
+    measurements: Measurements,
     history: History,
-    gains: Gains,
-    *,
     threads: int = 1,
-) -> tuple[Assessment, EncodingImages | None]:
-    """Check the result against itself and the metadata. `found` is the last registration's."""
-    acquisition = raw.acquisition
-    encodings = compare_encodings(raw, motion, weights.shots, mask, threads)
+) -> dict[str, Any]:
+    """Check the result against itself and the metadata. NaN stands for what cannot be measured."""
+    acquisition, scene = raw.acquisition, Scene(raw.acquisition, poses, field)
+    series = calibrated(raw, scanner)
+    encodings = compare_encodings(series, scene, scanner, weights.shots, mask, threads)
     warnings = (
         *warn_of_misaligned(acquisition, weights.shots, history.misaligned),
-        *(motion.b0.warnings if motion.b0 else ()),
+        *(field.warnings if field else ()),
         *mask_warnings(mask, acquisition.grid.spacing[::-1], acquisition.scan.name),
         *check_gradients(acquisition, coefficients, mask),
         *check_encodings(encodings),
-        *check_slice_order(acquisition, weights.shots, found),
-        *check_result(acquisition, motion.poses, weights.shots, mask, history),
+        *check_slice_order(acquisition, weights.shots, measurements),
+        *check_result(acquisition, poses, weights.shots, mask, history),
     )
-    figures = quality_figures(acquisition, weights, mask, motion.eddy)
-    figures |= scanner_figures(acquisition, motion, gains, mask)
-    figures["encoding_difference_left"] = encodings.remaining if encodings else np.nan
-    figures["misaligned_volumes"] = len(history.misaligned)
-    figures["num_epochs"] = len(history.epochs)
-    return Assessment(figures, warnings), encodings
+    for warning in warnings:
+        logger.warning(warning)
+    sizes = term_sizes(scanner, scene, mask)
+    figures = {
+        "local_outlier_fraction": float(np.average(weights.lost, weights=weights.shots + 1e-9)),
+        "eddy_rms_mm": sizes.pop("eddy_rms_mm"),  # the released order
+        "num_volumes": len(acquisition.directions),
+        "num_shots": len(weights.shots),
+        "brain_volume_ml": float(mask.sum() * np.prod(acquisition.grid.spacing) / 1000),
+        **sizes,
+        "encoding_difference_left": encodings.remaining if encodings else np.nan,
+        "misaligned_volumes": len(history.misaligned),
+        "num_epochs": len(history.epochs),
+    }
+    return {"assessment": Assessment(figures, warnings), "encodings": encodings}

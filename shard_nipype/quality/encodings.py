@@ -6,9 +6,9 @@ import numpy as np
 
 from shard_nipype.geometry.resampling import Image, embed, resample, whole_grid
 from shard_nipype.model.slices import Series
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.parallel import thread_map
 from shard_nipype.scanner.field_views import encoding_classes
+from shard_nipype.scanner.term import Scanner, Scene
 from shard_nipype.scanner.unwarp import Unwarper
 
 _VOLUMES = 3  # per encoding
@@ -25,21 +25,26 @@ class EncodingImages:
 
 
 def compare_encodings(
-    raw: Series, motion: Motion, weights: np.ndarray, mask: np.ndarray, threads: int = 1
+    raw: Series,
+    scene: Scene,
+    scanner: Scanner,
+    weights: np.ndarray,
+    mask: np.ndarray,
+    threads: int = 1,
 ) -> EncodingImages | None:
     """None without a field, or without b=0 volumes of two encodings."""
     acquisition, scan = raw.acquisition, raw.acquisition.scan
     unweighted = np.flatnonzero(np.array(scan.shell_of_volume) == 0)
     classes = encoding_classes(acquisition.encoding_shifts)[unweighted]
     if (
-        motion.b0 is None
+        scene.field is None
         or scan.shells[0].bvalue
         or len(set(classes)) < 2
         or not acquisition.encodings_differ
     ):
         return None
-    poses, whole = acquisition.volume_poses(motion.poses), whole_grid(scan.runs[0])
-    unwarper = Unwarper(acquisition, motion.poses, motion.b0, motion.eddy)
+    poses, whole = acquisition.volume_poses(scene.poses), whole_grid(scan.runs[0])
+    unwarper = Unwarper(scene, scanner)
     raw = replace(raw, weights=[])
     total_weights = np.bincount(acquisition.volume_of_shot, weights)
     encodings = [encoding for run in scan.runs for encoding in run.encodings]

@@ -15,6 +15,7 @@ def summarise_motion(
     volumes: np.ndarray,
     runs: np.ndarray,
     centre: np.ndarray,
+    bvalues: np.ndarray | None = None,
 ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
     """A scan's metrics, and columns with a row per volume. The arrays have an entry per shot."""
     motion = head_motion(mean_poses(poses, volumes, centre), centre)
@@ -27,6 +28,7 @@ def summarise_motion(
     return metrics, {
         "framewise_displacement": displacement,
         **dict(zip(HEAD_COLUMNS, motion.T, strict=True)),
+        **({} if bvalues is None else {"bval": bvalues}),
         "outlier_fraction": (np.bincount(volumes, 1 - weights) / np.bincount(volumes)).round(6),
     }
 

@@ -1,22 +1,78 @@
 """Figures of the signal that other tools give too: SNR, contrast to noise, and neighbours."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
-from shard_nipype.method import Model
+from shard_nipype.method import Method, Model
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
+from shard_nipype.noise import Noise
+from shard_nipype.outliers.weights import Weights
 from shard_nipype.parallel import thread_map
 from shard_nipype.scan import Scan
+from shard_nipype.scanner.term import Scanner
 
-_PATCHES = 60  # of each run, whose median noise level is taken
 _MOST_POINTS = 60_000  # voxels that a correlation is taken over
 _LEAST_VOLUMES = 3  # of a shell, for its residuals to show its noise
+
+
+def measure_signal(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    restored: Coefficients,
+    scanner: Scanner,
+    noise: list[Noise],
+    loaded: list[np.ndarray],
+    grid: OutputGrid | None,
+    measured: np.ndarray | None,
+    method: Method,
+    threads: int = 1,
+) -> dict[str, Any]:
+    """The figures by their columns' names, as `signal`, and the maps of contrast to noise.
+
+    The corrected series is the `measured` one on its `grid`, or else the `restored` model.
+    """
+    acquisition, scan = replace(series.acquisition, noise=tuple(noise)), series.acquisition.scan
+    series, factors = replace(series, acquisition=acquisition), coefficients.basis(scan)
+    sigma, fitted = noise_level(series), series.weighted(weights.patches)
+    maps = contrast_to_noise(
+        fitted, poses, weights.shots, coefficients, factors, method.model, threads
+    )
+    snr = restored.shell_means()[:, mask].mean(axis=1) / sigma
+    cnr = [each[each != 0].mean() if each.any() else np.nan for each in maps[:, mask]]
+    figures = {
+        f"{name}_{label}": float(value)
+        for name, ratios in (("snr", snr), ("cnr", cnr))
+        for label, value in zip(shell_labels(scan), ratios, strict=True)
+    }
+    points, affine = sample_points(acquisition), acquisition.grid.affine
+    runs = zip(loaded, scan.runs, strict=True)
+    before = np.concatenate([at_points(x, run.stack_affine, points) for x, run in runs])
+    if measured is None:
+        after = factors @ at_points(restored.images, affine, points)
+    else:
+        grid = grid or OutputGrid.of(acquisition)
+        after = at_points(grid.to_stack_order(measured.T), grid.whole.affine, points)
+    (brain,) = at_points(mask[None], affine, points)
+    figures |= {
+        f"{stage}_{masked}neighbor_corr": neighbour_correlation(samples[:, where], scan)
+        for stage, samples in (("raw", before), ("preproc", after))
+        for masked, where in (("", slice(None)), ("masked_", brain))
+    }
+    figures |= {"noise_sigma": sigma * scanner.unit} if sigma > 0 else {}
+    return {"signal": figures, "cnr": maps}
 
 
 def shell_labels(scan: Scan) -> list[str]:
@@ -101,8 +157,8 @@ def _residual_maps(
         own = (acquisition.run_of_shot == run) & (acquisition.shell_of_shot == shell)
         window = acquisition.stacks[run].window
         total = np.zeros((2, *window.shape), np.float32)
-        known = acquisition, coefficients.orders, poses, settings
-        model = ForwardModel(*known, shots=np.flatnonzero(own), threads=threads)
+        orders, shots = coefficients.orders, np.flatnonzero(own)
+        model = ForwardModel(acquisition, orders, poses, settings, shots=shots, threads=threads)
         for group, found in model.stream(coefficients.images, squares):
             if len(group.slices) == len(total[0]):
                 total += found

@@ -18,6 +18,7 @@ from PIL import Image
 from shard_nipype.io.text import read_json
 from shard_nipype.model.qspace import fitted_bvalues
 from shard_nipype.outputs.stored_tables import Columns, read_shots
+from shard_nipype.quality.encodings import EncodingImages
 from shard_nipype.reports.anisotropy import colour_anisotropy, tensor_volumes
 from shard_nipype.reports.mosaic import bright_end, colour_stops, coloured, draw, grey
 from shard_nipype.reports.planes import AXIAL, CORONAL, SAGITTAL, View, view_of
@@ -54,20 +55,19 @@ def write_figures(
     *,
     denoised: Sequence[np.ndarray] = (),
     noise: Sequence[np.ndarray] = (),
-    encodings: dict[str, np.ndarray] | None = None,
+    encodings: EncodingImages | None = None,
     more: Sequence[Figure] = (),
 ) -> None:
     """Draw a scan's pictures into `folder`. Arrays are in stack order, and lists have one per run.
 
-    `corrected` gives the corrected series in a view, as (volume, pixel). `encodings` holds
-    `labels`, and the mean b=0 image of each `before` and `after` correction. `more` were drawn
+    `corrected` gives the corrected series in a view, as (volume, pixel). `more` were drawn
     elsewhere.
     """
     maker = _FigureMaker(scan, derivatives)
     figures = list(maker.corrections(raw, corrected(maker.view)))
     figures += [*maker.mask_outline(), *maker.field(), *more]
     if encodings is not None:
-        figures += maker.encodings(**encodings)
+        figures += maker.encodings(encodings.labels, encodings.before, encodings.after)
     if noise:
         figures += maker.denoising(raw, denoised, noise)
     folder.mkdir(parents=True, exist_ok=True)
@@ -189,7 +189,7 @@ class _FigureMaker:
         yield Figure("field", "field", "B0 field", "dimmed outside the mask", panes, scale)
 
     def encodings(
-        self, labels: np.ndarray, before: np.ndarray, after: np.ndarray
+        self, labels: list[str], before: np.ndarray, after: np.ndarray
     ) -> Iterator[Figure]:
         view = view_of(self.mask, self.affine, _FIELD_CUTS, margin=0.15)
         brain = self._brain(view)

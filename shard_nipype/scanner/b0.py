@@ -101,7 +101,7 @@ def field_from_encodings(
     for index, old, new in reversed(
         list(zip(chosen, own, pose @ found.poses @ turns, strict=True))
     ):
-        if index < len(volumes) and scan.priors.motion is None:
+        if index < len(volumes) and scan.supplied.motion is None:
             shots = acquisition.run_of_shot == acquisition.run_of_volume[volumes[index]]
             placed[shots & np.isclose(shot_poses, old, atol=_SAME_POSE).all(axis=(1, 2))] = new
     return b0, placed

@@ -1,10 +1,18 @@
 """The slow change of the signal and of the centre frequency as the scanner warms."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from scipy import linalg, special
 
 from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.method import Epoch, Method
 from shard_nipype.model.harmonics import sh_basis
+from shard_nipype.scan import Scan
+from shard_nipype.scanner.misfit import MeasuredGains, Misfit
+from shard_nipype.scanner.shot_fields import CONSTANT, Part, ShotFields
+from shard_nipype.scanner.term import Description, Scene, Term
 
 _CHANCE = 1e-3  # that a scan without drift is taken to have one
 _LEAST_DRIFT = 0.005  # of the signal, from its lowest to its highest
@@ -19,6 +27,81 @@ def drift_basis(acquisition: Acquisition) -> np.ndarray:
         time = (2 * np.arange(len(stack.volumes)) + 1) / len(stack.volumes) - 1
         parts.append(np.column_stack([time, time**2 - np.mean(time**2)]))
     return linalg.block_diag(*parts)
+
+
+def encodings_alternate(scan: Scan) -> bool:
+    """A uniform field shifts each encoding its own way: no motion, if they alternate in a run."""
+    return any(len(set(run.encodings)) > 1 for run in scan.runs)
+
+
+def _drift_drivers(acquisition: Acquisition) -> np.ndarray:
+    return drift_basis(acquisition)[acquisition.volume_of_shot]
+
+
+@dataclass(frozen=True)
+class FrequencyDrift(ShotFields):
+    frequency_drift: np.ndarray | None = None  # from `drift_basis` to Hz
+
+    parts = (Part("frequency_drift", [CONSTANT], _drift_drivers),)
+    description = Description(
+        "Frequency drift",
+        "frequency_drift_mm",
+        "The range of the shift that the drift of the centre frequency caused; 0 where not "
+        "modelled.",
+        "mm",
+    )
+
+    @classmethod
+    def is_due(cls, scan: Scan, epoch: Epoch, method: Method) -> bool:
+        wanted = method.frequency_drift and encodings_alternate(scan)
+        return wanted and super().is_due(scan, epoch, method)
+
+    def size(self, scene: Scene, mask: np.ndarray) -> float:
+        mm_per_hz = np.linalg.norm(scene.acquisition.encoding_shifts, axis=1).max()
+        return float(np.ptp(self.harmonics(scene.acquisition)[:, CONSTANT]) * mm_per_hz)
+
+
+@dataclass(frozen=True)
+class SignalDrift(Term):
+    drift: np.ndarray  # (volume,) log gains
+
+    description = Description(
+        "Signal drift",
+        "signal_drift_percent",
+        "The range of the scanner's gain over time, in percent; 0 where not modelled.",
+        "%",
+    )
+
+    @classmethod
+    def is_due(cls, scan: Scan, epoch: Epoch, method: Method) -> bool:
+        return method.signal_drift
+
+    @classmethod
+    def fit(cls, misfit: Misfit) -> Self | None:
+        levels, precisions = _levels(misfit.gains(), misfit.weights)
+        drift = fit_signal_drift(misfit.scene.acquisition, levels, precisions)
+        return None if drift is None else cls(drift)
+
+    def size(self, scene: Scene, mask: np.ndarray) -> float:
+        return float(100 * np.ptp(self.drift))
+
+    def volume_gains(self) -> np.ndarray:
+        return self.drift
+
+
+def _levels(runs: list[MeasuredGains], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each volume's log gain, and its precision, which is low where its slices disagree."""
+    levels, precisions = [], []
+    for measured in runs:
+        totals = measured.precisions.sum(axis=2)
+        slices = (measured.precisions * measured.values).sum(axis=2) / (totals + 1e-9)
+        totals = totals * weights[measured.blocks.shots]
+        total = totals.sum(axis=1) + 1e-9
+        levels.append((totals * slices).sum(axis=1) / total)
+        scatter = (totals * (slices - levels[-1][:, None]) ** 2).sum(axis=1) / total
+        kept = (weights[measured.blocks.shots].mean(axis=1) > 0.5) & (total > 1)
+        precisions.append(kept / (1 / total + scatter))
+    return np.concatenate(levels), np.concatenate(precisions)
 
 
 def fit_signal_drift(

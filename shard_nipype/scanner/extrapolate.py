@@ -24,10 +24,10 @@ def extrapolate(values: np.ndarray, known: np.ndarray, voxel_size: np.ndarray) -
     filled = guess[np.ix_(*(np.arange(length) // 2 for length in known.shape))]
 
     # Damped Jacobi sweeps of Laplace's equation.
-    pull = np.asarray(voxel_size, float) ** -2
+    coupling = np.asarray(voxel_size, float) ** -2
     stencil = np.zeros((3, 3, 3))
     stencil[::2, 1, 1], stencil[1, ::2, 1], stencil[1, 1, ::2] = (
-        (1 - _DAMPING) * pull / pull.sum() / 2
+        (1 - _DAMPING) * coupling / coupling.sum() / 2
     )
     stencil[1, 1, 1] = _DAMPING
     np.copyto(filled, values, where=known)

@@ -6,17 +6,24 @@ to the pose of the field map, and the two smooth maps D move with the head (Ande
 NeuroImage 171, 2018). A turn about the z axis changes nothing.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from shard_nipype.constants import SIGMA_PER_MAD
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.kernels import registration as moment
+from shard_nipype.method import Epoch, Method
 from shard_nipype.parallel import thread_map
+from shard_nipype.robust import robust_sigma
+from shard_nipype.scan import Scan
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.blocks import Blocks, blocks_of, folds_of
-from shard_nipype.scanner.eddy import readouts
+from shard_nipype.scanner.misfit import Misfit
+from shard_nipype.scanner.shot_fields import readouts
 from shard_nipype.scanner.smooth_fields import FAR, SmoothField, in_cube, mode_sigmas
+from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
 
 _TERMS = 14  # cosines along each axis: down to waves of two blocks and a half
 _MODES = np.indices((_TERMS,) * 3).reshape(3, -1).T
@@ -38,86 +45,72 @@ def tilts(poses: np.ndarray, b0: B0Field | None) -> np.ndarray:
     return poses[:, :2, 2] - (b0.pose[:2, 2] if b0 and b0.pose is not None else 0)
 
 
-class FieldChange:
-    """The change of the field within the slices of one run."""
+@dataclass(frozen=True)
+class FieldChange(Term):
+    field_change: np.ndarray  # the cosines of the maps D, as (2, x, y, z)
 
-    def __init__(
-        self,
-        acquisition: Acquisition,
-        maps: np.ndarray,
-        poses: np.ndarray,
-        b0: B0Field | None,
-        run: int,
-    ) -> None:
-        self._blocks = Blocks.of(acquisition, acquisition.stacks[run])
-        self._maps = [SmoothField(each.ravel(), _MODES, acquisition.pivot) for each in maps]
-        self._poses, self._tilts = poses, tilts(poses, b0).astype(np.float32)
+    displaces = True
+    description = Description(
+        "B0 field changes due to motion",
+        "field_change_mm",
+        "The shift caused by the change of the B0 field with the head's pose (RMS over the "
+        "brain and the shots); 0 where not modelled.",
+        "mm",
+    )
 
-    def hz(self, index: int) -> np.ndarray:
-        """At each pixel of the window, in the run's volume `index`."""
-        blocks, shots = self._blocks, self._blocks.shots[index]
-        x, y = (
-            each.in_slices(self._poses[shots] @ blocks.affine, blocks.shape) for each in self._maps
-        )
-        return blocks.enlarged(x * self._tilts[shots, :1, None] + y * self._tilts[shots, 1:, None])
+    @classmethod
+    def is_due(cls, scan: Scan, epoch: Epoch, method: Method) -> bool:
+        encoded = any(encoding for run in scan.runs for encoding in run.encodings)
+        return bool(epoch.field_change) and encoded
 
+    @classmethod
+    def fit(cls, misfit: Misfit) -> Self | None:
+        scene = misfit.scene
+        tilted = tilts(scene.poses, scene.field)
+        if np.sqrt(np.cov(tilted.T, aweights=misfit.weights + 1e-9).trace()) < _LEAST_TILT:
+            return None
+        normals, fold_rhs, total = _summed(misfit, tilted)
+        explained = 0.0
+        for fold in range(_HALVES):
+            found = _on_cells(_solved(normals[fold - 1], fold_rhs[fold - 1]))
+            explained += np.sum(found * (2 * fold_rhs[fold] - _times(normals[fold], found)))
+        if explained <= _LEAST_EXPLAINED * total:
+            return None
+        term = cls(_solved(normals.sum(axis=0), fold_rhs.sum(axis=0)))
+        size = term.size(scene, misfit.mask) / scene.acquisition.grid.voxel_size
+        return term if size > _LEAST_EFFECT else None
 
-def change_displacement(
-    acquisition: Acquisition,
-    maps: np.ndarray,
-    poses: np.ndarray,
-    b0: B0Field | None,
-    mask: np.ndarray,
-) -> float:
-    """In mm, root mean square over the brain and the shots."""
-    values = _on_cells(maps).reshape(2, -1)[:, _cells(acquisition, acquisition.grid.points(mask))]
-    mm_per_hz = np.linalg.norm(acquisition.encoding_shifts, axis=1)[acquisition.volume_of_shot]
-    drivers = tilts(poses, b0) * mm_per_hz[:, None]
-    squares = np.sum(drivers.T @ drivers * (values @ values.T))
-    return float(np.sqrt(squares / len(drivers) / values.shape[1]))
+    def size(self, scene: Scene, mask: np.ndarray) -> float:
+        acquisition = scene.acquisition
+        cells = _cells(acquisition, acquisition.grid.points(mask))
+        values = _on_cells(self.field_change).reshape(2, -1)[:, cells]
+        mm_per_hz = np.linalg.norm(acquisition.encoding_shifts, axis=1)[acquisition.volume_of_shot]
+        drivers = tilts(scene.poses, scene.field) * mm_per_hz[:, None]
+        squares = np.sum(drivers.T @ drivers * (values @ values.T))
+        return float(np.sqrt(squares / len(drivers) / values.shape[1]))
 
+    def hz(self, scene: Scene, blocks: Blocks) -> ByVolume:
+        maps = [SmoothField(x.ravel(), _MODES, scene.acquisition.pivot) for x in self.field_change]
+        tilted = tilts(scene.poses, scene.field).astype(np.float32)
 
-def fit_field_change(
-    acquisition: Acquisition,
-    applied: np.ndarray | None,
-    moments: list[np.ndarray],
-    poses: np.ndarray,
-    weights: np.ndarray,
-    b0: B0Field | None,
-    mask: np.ndarray,
-    threads: int = 1,
-) -> np.ndarray | None:
-    """The maps' cosines, (2, x, y, z), or None unless they predict volumes that were left out.
+        def of_volume(index: int) -> np.ndarray:
+            shots = blocks.shots[index]
+            x, y = (
+                each.in_slices(scene.poses[shots] @ blocks.affine, blocks.shape) for each in maps
+            )
+            return blocks.enlarged(x * tilted[shots, :1, None] + y * tilted[shots, 1:, None])
 
-    `moments` are registration's at the `poses`, of data from which `applied` was taken out.
-    """
-    tilted = tilts(poses, b0)
-    if np.sqrt(np.cov(tilted.T, aweights=weights + 1e-9).trace()) < _LEAST_TILT:
-        return None
-    normals, pulls, total = _summed(acquisition, applied, moments, poses, weights, tilted, threads)
-    explained = 0.0
-    for fold in range(_HALVES):
-        found = _on_cells(_solved(normals[fold - 1], pulls[fold - 1]))
-        explained += np.sum(found * (2 * pulls[fold] - _times(normals[fold], found)))
-    if explained <= _LEAST_EXPLAINED * total:
-        return None
-    maps = _solved(normals.sum(axis=0), pulls.sum(axis=0))
-    size = change_displacement(acquisition, maps, poses, b0, mask) / acquisition.grid.voxel_size
-    return maps if size > _LEAST_EFFECT else None
+        return of_volume
 
 
-def _summed(
-    acquisition: Acquisition,
-    applied: np.ndarray | None,
-    moments: list[np.ndarray],
-    poses: np.ndarray,
-    weights: np.ndarray,
-    tilted: np.ndarray,
-    threads: int,
-) -> tuple[np.ndarray, np.ndarray, float]:
+def _summed(misfit: Misfit, tilted: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Per fold and cell, the maps' normal matrix and right-hand side; and χ² without maps."""
-    drivers = _drivers(acquisition, poses, weights, tilted)
-    old = np.zeros((2, _CELLS**3)) if applied is None else _on_cells(applied).reshape(2, -1)
+    acquisition, poses, weights = misfit.scene.acquisition, misfit.scene.poses, misfit.weights
+    drivers, applied = (
+        _drivers(acquisition, poses, weights, tilted),
+        misfit.applied.term(FieldChange),
+    )
+    old = None if applied is None else _on_cells(applied.field_change).reshape(2, -1)
     size, folds = _HALVES * _CELLS**3, folds_of(acquisition, _HALVES)
 
     def of_shell(job: tuple[Blocks, np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
@@ -126,7 +119,7 @@ def _summed(
         shots, (shifts, precisions) = blocks.shots[index, k], _shifts(sums[usable])
         cells = _cells(acquisition, blocks.in_head(poses, shots, k, block))
         x, y = drivers[:, 0][shots], drivers[:, 1][shots]
-        if applied is not None:
+        if old is not None:
             shifts += x * old[0, cells] + y * old[1, cells]
         cells += folds[acquisition.volume_of_shot][shots] * _CELLS**3
         terms = x * x, x * y, y * y, x * shifts, y * shifts
@@ -134,18 +127,18 @@ def _summed(
         return summed, float(precisions @ shifts**2)
 
     jobs = []
-    for blocks, sums in zip(blocks_of(acquisition), moments, strict=True):
+    for blocks, sums in zip(blocks_of(acquisition), misfit.moments, strict=True):
         shells = np.array(acquisition.scan.shell_of_volume)[blocks.stack.volumes]
         usable = (sums[..., moment.SHIFT_SQUARED] > 0) & (weights[blocks.shots] > 0.5)[..., None]
         for shell in np.unique(shells[acquisition.peers_per_shell[shells] > 1])[::-1]:
             if (own := usable & (shells == shell)[:, None, None]).any():
                 jobs.append((blocks, sums, own))
-    parts = thread_map(of_shell, jobs, threads)
+    parts = thread_map(of_shell, jobs, misfit.threads)
     summed = sum((part for part, _ in parts), np.zeros((5, size)))
-    normals, pulls, total = summed[[0, 1, 1, 2]], summed[3:], sum(part for _, part in parts)
+    normals, fold_rhs, total = summed[[0, 1, 1, 2]], summed[3:], sum(part for _, part in parts)
     cube = (_HALVES, *[_CELLS] * 3)
-    normals, pulls = normals.reshape(2, 2, *cube), pulls.reshape(2, *cube)
-    return np.moveaxis(normals, 2, 0).astype("f4"), np.moveaxis(pulls, 1, 0).astype("f4"), total
+    normals, fold_rhs = normals.reshape(2, 2, *cube), fold_rhs.reshape(2, *cube)
+    return np.moveaxis(normals, 2, 0).astype("f4"), np.moveaxis(fold_rhs, 1, 0).astype("f4"), total
 
 
 def _shifts(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,8 +148,8 @@ def _shifts(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     information = np.maximum(information, _LEAST_LEFT * sums[:, moment.SHIFT_SQUARED]) + 1e-12
     shifts = (sums[:, moment.SHIFT_RESIDUAL] - share * sums[:, moment.VALUE_RESIDUAL]) / information
     squares = information * shifts**2
-    noise = SIGMA_PER_MAD**2 * np.median(squares) + 1e-12
-    return shifts, information / (noise + squares / FAR**2)
+    variance = robust_sigma(np.sqrt(squares)) ** 2 + 1e-12
+    return shifts, information / (variance + squares / FAR**2)
 
 
 def _drivers(
@@ -192,7 +185,7 @@ def _times(normal: np.ndarray, values: np.ndarray) -> np.ndarray:
     return normal[:, 0] * values[0] + normal[:, 1] * values[1]
 
 
-def _solved(normal: np.ndarray, pull: np.ndarray) -> np.ndarray:
+def _solved(normal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """The likeliest maps under the prior, by conjugate gradients."""
     shape = (2, *_SIGMAS.shape)
 
@@ -200,6 +193,6 @@ def _solved(normal: np.ndarray, pull: np.ndarray) -> np.ndarray:
         values = _on_cells(_SIGMAS * flat.reshape(shape))
         return flat + (_SIGMAS * _along_axes(_WAVES.T, _times(normal, values))).ravel()
 
-    target = (_SIGMAS * _along_axes(_WAVES.T, pull)).ravel()
+    target = (_SIGMAS * _along_axes(_WAVES.T, rhs)).ravel()
     system = LinearOperator((target.size,) * 2, product, dtype=np.float32)
     return _SIGMAS * cg(system, target, rtol=_TOLERANCE, maxiter=_MOST_STEPS)[0].reshape(shape)

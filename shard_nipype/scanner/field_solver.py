@@ -67,7 +67,7 @@ class _Problem:
             residuals = self._centred(values)
             for group in scale.groups:
                 self.weights[group] = _robust_weights(residuals[group], prior[group], brain)
-        self.pull = self.weights * self._centred(values)
+        self.weighted_residuals = self.weights * self._centred(values)
         self.evidence = np.zeros_like(fit.coefficients)  # roughly the normal matrix's diagonal
 
     def _centred(self, rows: np.ndarray) -> np.ndarray:
@@ -92,8 +92,8 @@ class _Problem:
             motion = (self.scale.pose_derivatives(self.state) * self.gains[..., None])[1:]
             inverse, slope = self._pose_system(motion, pin_offset=field)
         if field:
-            field_step, pull_on_poses = self._field_step(motion, inverse, slope)
-            slope = slope + pull_on_poses
+            field_step, on_poses = self._field_step(motion, inverse, slope)
+            slope = slope + on_poses
         pose_steps = np.zeros((len(self.gains), 6))
         pose_steps[1 : 1 + len(motion)] = -(inverse @ slope).reshape(-1, 6)
         return field_step, pose_steps
@@ -128,12 +128,12 @@ class _Problem:
     def _field_system(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's 4×4 normal matrix in the field and its slopes, and the cost's gradient."""
         lattice, state = self.scale.lattice, self.state
-        tensor = np.empty((4, 4, self.pull.shape[1]), np.float32)
+        tensor = np.empty((4, 4, self.weighted_residuals.shape[1]), np.float32)
         for i in range(4):
             weighted = self.weights * derivatives[i]
             for j in range(i + 1):
                 tensor[i, j] = tensor[j, i] = np.einsum("vn,vn->n", weighted, derivatives[j])
-        slope = np.einsum("ivn,vn->in", derivatives, self.pull)
+        slope = np.einsum("ivn,vn->in", derivatives, self.weighted_residuals)
         means = np.einsum("iin->i", tensor) / self.scale.domain.shape.prod()
         self.evidence[...] = means[0] + np.tensordot(means[1:], lattice.frequencies, 1)
         for shift, stretch in zip(state.voxel_shifts, state.stretch, strict=True):
@@ -157,11 +157,11 @@ class _Problem:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of the poses' normal matrix, and the cost's gradient."""
         weighted = motion * self.weights[1:, None]
-        flat = weighted.reshape(-1, self.pull.shape[1])
+        flat = weighted.reshape(-1, self.weighted_residuals.shape[1])
         normal = -(flat / (self.weights.sum(0) + _TINY) @ flat.T).astype(float)
         for view, block in enumerate(weighted @ motion.mT):
             normal[6 * view : 6 * view + 6, 6 * view : 6 * view + 6] += block
-        slope = np.einsum("vin,vn->vi", motion, self.pull[1:]).ravel().astype(float)
+        slope = np.einsum("vin,vn->vi", motion, self.weighted_residuals[1:]).ravel().astype(float)
         normal += np.diag(RIDGE * np.abs(np.diag(normal)) + 1e-6)
         if pin_offset:
             pattern, excess = _offset_constraint(self.scale, self.fit, self.state)

@@ -5,11 +5,20 @@ c(p) - c(Tp) than the reconstruction has it, which lies where the head was on av
 zero for a still head: the coil's pattern stays in the output, and only its changes go.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 from scipy import linalg
 
 from shard_nipype.geometry.acquisition import Pivot
+from shard_nipype.method import Epoch, Method
 from shard_nipype.parallel import thread_map
+from shard_nipype.scan import Scan
+from shard_nipype.scanner.blocks import Blocks, folds_of
+from shard_nipype.scanner.drift import drift_basis
+from shard_nipype.scanner.gains import percent_in_brain
+from shard_nipype.scanner.misfit import Misfit
 from shard_nipype.scanner.smooth_fields import (
     PREDICTION_ERROR,
     SmoothField,
@@ -18,11 +27,13 @@ from shard_nipype.scanner.smooth_fields import (
     mode_sigmas,
     modes,
 )
+from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
 
 _HALF_WAVES = 8  # across the cube: down to waves as long as the brain's radius, or a coil element
 _DECAY = 3  # the power of the frequency by which the prior falls
 _MODES = modes(_HALF_WAVES, 3)[1:]
 _SIGMAS = mode_sigmas(_MODES, _DECAY)
+_SAMPLES = 20_000  # blocks: sixty for each coefficient
 FOLDS = 4  # of the cross-validation
 # Blocks share their errors, so the prior's weight is chosen by cross-validation, among these.
 _PRIOR_WEIGHTS = 10.0 ** np.arange(0.5, 4)
@@ -30,9 +41,64 @@ _PRIOR_WEIGHTS = 10.0 ** np.arange(0.5, 4)
 _LEAST_EXPLAINED = 0.02
 
 
-def receive_field(coefficients: np.ndarray, pivot: Pivot) -> SmoothField:
-    """c, from the result of `fit_receive_field`."""
-    return SmoothField(coefficients, _MODES, pivot)
+@dataclass(frozen=True)
+class ReceiveField(Term):
+    receive: np.ndarray  # the coefficients of c
+
+    description = Description(
+        "Receive-field changes due to motion",
+        "receive_field_percent",
+        "How much the receive field changed the signal as the head moved through it, in percent "
+        "(RMS over the brain and the shots); 0 where not modelled.",
+        "%",
+    )
+
+    @classmethod
+    def is_due(cls, scan: Scan, epoch: Epoch, method: Method) -> bool:
+        return method.receive_field
+
+    @classmethod
+    def fit(cls, misfit: Misfit) -> Self | None:
+        acquisition, runs = misfit.scene.acquisition, misfit.gains()
+        usable = [measured.usable(misfit.weights * misfit.predicted) for measured in runs]
+        total = sum(map(np.count_nonzero, usable))
+        if not total:
+            return None
+        columns = []
+        for measured, own in zip(runs, usable, strict=True):
+            chosen = np.flatnonzero(own)
+            count = min(len(chosen), len(chosen) * _SAMPLES // total)
+            chosen = chosen[np.linspace(0, len(chosen) - 1, count).astype(int)]
+            index, k, block = at = np.unravel_index(chosen, own.shape)
+            blocks = measured.blocks
+            points, volumes = blocks.points(k, block), index + blocks.stack.volumes[0]
+            head = blocks.in_head(misfit.scene.poses, blocks.shots[index, k], k, block)
+            columns.append((points, head, measured.values[at], measured.precisions[at], volumes))
+        points, head, values, precisions, volumes = map(np.concatenate, zip(*columns, strict=True))
+        found = fit_receive_field(
+            scanner=points,
+            head=head,
+            values=values,
+            precisions=precisions,
+            folds=folds_of(acquisition, FOLDS)[volumes],
+            drifts=drift_basis(acquisition)[volumes],
+            pivot=acquisition.pivot,
+            threads=misfit.threads,
+        )
+        return None if found is None else cls(found)
+
+    def size(self, scene: Scene, mask: np.ndarray) -> float:
+        return percent_in_brain(self, scene, mask)
+
+    def block_gains(self, scene: Scene, blocks: Blocks) -> ByVolume:
+        coil, shape = SmoothField(self.receive, _MODES, scene.acquisition.pivot), blocks.shape
+        in_scanner = coil.in_slices(np.tile(blocks.affine, (shape[0], 1, 1)), shape)
+
+        def of_volume(index: int) -> np.ndarray:
+            to_head = scene.poses[blocks.shots[index]] @ blocks.affine
+            return in_scanner - coil.in_slices(to_head, shape)
+
+        return of_volume
 
 
 def fit_receive_field(
@@ -71,20 +137,20 @@ def fit_receive_field(
         return rows @ rows.T
 
     products = np.array(thread_map(product, range(FOLDS), threads), float)
-    normals, pulls = products[:, :-1, :-1], products[:, :-1, -1]
-    normal, pull = normals.sum(axis=0), pulls.sum(axis=0)
+    normals, fold_rhs = products[:, :-1, :-1], products[:, :-1, -1]
+    normal, rhs = normals.sum(axis=0), fold_rhs.sum(axis=0)
 
-    def solved(normal: np.ndarray, pull: np.ndarray, weight: float) -> np.ndarray:
-        return np.linalg.solve(normal + np.diag(weight / _SIGMAS**2), pull)
+    def solved(normal: np.ndarray, rhs: np.ndarray, weight: float) -> np.ndarray:
+        return np.linalg.solve(normal + np.diag(weight / _SIGMAS**2), rhs)
 
     def explained(fold: int) -> list[float]:
-        rest = normal - normals[fold], pull - pulls[fold]
+        rest = normal - normals[fold], rhs - fold_rhs[fold]
         fits = (solved(*rest, weight) for weight in _PRIOR_WEIGHTS)
-        return [found @ (2 * pulls[fold] - normals[fold] @ found) for found in fits]
+        return [found @ (2 * fold_rhs[fold] - normals[fold] @ found) for found in fits]
 
     totals = np.sum(thread_map(explained, range(FOLDS), threads), axis=0)
     if totals.max() <= _LEAST_EXPLAINED * products[:, -1, -1].sum():
         return None
-    found = solved(normal, pull, _PRIOR_WEIGHTS[totals.argmax()])
+    found = solved(normal, rhs, _PRIOR_WEIGHTS[totals.argmax()])
     # After a large turn, the prediction's own errors go with the pose, and so pass that test.
     return found if found @ normal @ found > PREDICTION_ERROR**2 * precisions.sum() else None

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.geometry.acquisition import Acquisition, Stack, slice_planes
+from shard_nipype.geometry.acquisition import Stack, slice_planes
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.kernels.cubic import KEYS, PAD
 from shard_nipype.kernels.sheared import sample_sheared, suits
@@ -15,9 +15,10 @@ from shard_nipype.model.slices import FULL_WEIGHT, Allocate, Series, halved, in_
 from shard_nipype.model.spectrum import THIN
 from shard_nipype.parallel import thread_map
 from shard_nipype.scanner.b0 import B0Field
-from shard_nipype.scanner.eddy import EddyCurrents, field_in_slices
-from shard_nipype.scanner.field_change import FieldChange
-from shard_nipype.scanner.gains import Gains, SpatialGains
+from shard_nipype.scanner.blocks import blocks_of
+from shard_nipype.scanner.gains import calibrated
+from shard_nipype.scanner.shot_fields import field_in_slices
+from shard_nipype.scanner.term import Scanner, Scene
 
 _TABLE = sinc_table()
 _ONE_TAP = THIN.astype(np.float32)
@@ -27,32 +28,31 @@ _HEADROOM = 8.0  # for the brightest fluid, and for signal that the Jacobian gat
 
 
 def unwarp(
-    series: Series,
+    raw: Series,
     poses: np.ndarray,
-    b0: B0Field | None,
-    eddy: EddyCurrents,
-    gains: Gains | None = None,
+    field: B0Field | None,
+    scanner: Scanner,
     *,
     compact: bool = True,
     allocate: Allocate = in_memory,
     threads: int = 1,
 ) -> Series:
-    """The stacks' windows without distortion and spatial `gains`; `series` itself without any.
+    """The series as it is fitted: without the field's distortion and the scanner's terms.
 
-    Every epoch makes this copy, so `compact` stores it as int16.
+    Unless one factor for each slice does that, the stacks' windows are copied. Every epoch makes
+    this copy, so `compact` stores it as int16.
     """
-    if b0 is None and not eddy.distorts and not (gains and gains.spatial):
-        return series
-    acquisition = series.acquisition
-    unwarper = Unwarper(acquisition, poses, b0, eddy)
-    runs = range(len(acquisition.stacks))
-    spatial = [SpatialGains(acquisition, gains, poses, x) for x in runs if gains and gains.spatial]
+    acquisition = raw.acquisition
+    scene, blocks = Scene(acquisition, poses, field), blocks_of(acquisition)
+    unwarper, spatial = Unwarper(scene, scanner), [scanner.block_gains(scene, x) for x in blocks]
+    if not (unwarper.distorts or any(spatial)):
+        return calibrated(raw, scanner)
     # Without missing pixels the weights are smooth, and every other one is enough.
-    step = 2 if compact and not series.weights else 1
+    step = 2 if compact and not raw.weights else 1
     values, weights, scales = [], [], []
     for run, stack in enumerate(acquisition.stacks):
         shape = (len(stack.volumes), *stack.window.shape)
-        scales.append(_int16_scale(series, stack) if compact else 1.0)
+        scales.append(_int16_scale(raw, stack) if compact else 1.0)
         values.append(
             allocate("unwarped", run, shape, np.int16 if compact else np.float32, scales[-1])
         )
@@ -62,16 +62,17 @@ def unwarp(
     def write(volume: int) -> None:
         run = acquisition.run_of_volume[volume]
         index = volume - acquisition.stacks[run].volumes.start
-        image, pixels = unwarper.unwarp(series, volume)
-        if spatial:
-            image *= spatial[run].correction(index)
+        image, pixels = unwarper.unwarp(raw, volume)
+        if spatial[run]:
+            logs = np.sum([each(index) for each in spatial[run]], axis=0)
+            image *= blocks[run].enlarged(np.exp(-logs, dtype=np.float32))
         if compact:
             image *= np.float32(1 / scales[run])
             np.rint(image, out=image).clip(-_INT16, _INT16, out=image)
         values[run][index], weights[run][index] = image, pixels[:, ::step, ::step]
 
     thread_map(write, range(len(acquisition.directions)), threads)
-    return Series.of(acquisition, values, weights, scales)
+    return calibrated(Series.of(acquisition, values, weights, scales), scanner)
 
 
 def _int16_scale(series: Series, stack: Stack) -> float:
@@ -90,17 +91,12 @@ def _int16_scale(series: Series, stack: Stack) -> float:
 class Unwarper:
     """Resamples volumes so that each slice is as it would be without distortion."""
 
-    def __init__(
-        self, acquisition: Acquisition, poses: np.ndarray, b0: B0Field | None, eddy: EddyCurrents
-    ) -> None:
+    def __init__(self, scene: Scene, scanner: Scanner) -> None:
+        acquisition, poses, b0 = scene.acquisition, scene.poses, scene.field
         self.acquisition, self.poses = acquisition, poses
-        self._eddy = eddy.fields(acquisition)
-        self._changes = [
-            FieldChange(acquisition, eddy.field_change, poses, b0, run)
-            for run in range(len(acquisition.stacks))
-            if eddy.field_change is not None
-        ]
-        self._distorted = b0 is not None or eddy.distorts
+        self._harmonics = sum(scanner.harmonics(acquisition), np.zeros((len(poses), 1)))
+        self._others = [scanner.hz(scene, blocks) for blocks in blocks_of(acquisition)]
+        self.distorts = b0 is not None or any(term.displaces for term in scanner.terms)
         self._mixed = acquisition.encodings_differ
         self._fields = [
             _field_around(stack, b0, poses[acquisition.run_of_shot == run])
@@ -123,20 +119,19 @@ class Unwarper:
                 hz = sample_slices(padded, KEYS, planes, _ONE_TAP, everywhere, True)
         else:
             hz = np.zeros(window.shape, np.float32)
-        if (fields := self._eddy[shots[owners]]).any():
+        if (fields := self._harmonics[shots[owners]]).any():
             to_mm = window.affine.copy()
             to_mm[:3, 3] -= centre
             hz += field_in_slices(fields, to_mm, window.shape)
-        if self._changes:
-            run = self.acquisition.run_of_volume[volume]
-            hz += self._changes[run].hz(volume - self.acquisition.stacks[run].volumes.start)
+        for other in self._others[self.acquisition.run_of_volume[volume]]:
+            hz += other(volume - self.acquisition.stack_of(volume).volumes.start)
         return hz
 
     def unwarp(self, series: Series, volume: int) -> tuple[np.ndarray, np.ndarray]:
         """A volume within its window, Jacobian-modulated, and its uint8 pixel weights."""
         stack = self.acquisition.stack_of(volume)
         slices, encoding = np.arange(stack.window.shape[0]), stack.encoding(volume)
-        if encoding is None or not self._distorted:
+        if encoding is None or not self.distorts:
             return series.read(volume, slices), series.pixel_weights(volume, slices)
 
         # Turned so that the phase encoding runs along the last axis.
@@ -151,7 +146,7 @@ class Unwarper:
         given = series.pixel_weights(volume, slices).transpose(turn)
         if (holed := given.min(axis=(1, 2)) < FULL_WEIGHT).any():
             # What a user excludes may be anything, so none of it may reach the sinc's lobes.
-            width = TAPS + 1 if self.acquisition.scan.priors.voxel_weights else 3
+            width = TAPS + 1 if self.acquisition.scan.supplied.voxel_weights else 3
             weights[holed] = _carried(given[holed], shifts[holed], width) * weights[holed] // 255
         return values.transpose(turn), weights.transpose(turn)
 

@@ -143,12 +143,12 @@ def undo_scales(screened: ScreenedRun) -> bool:
 def _scales_around(volumes: np.ndarray, others: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """For each volume, the log scale of the three `others` that are nearest in time.
 
-    It is NaN where those disagree, and 0 throughout if the scale made no lasting change.
+    It is NaN where those disagree, and 0 throughout if the scale made no persistent change.
     """
     nearest = scales[others[np.argsort(np.abs(volumes[:, None] - others), axis=1)[:, :3]]]
     around = np.where(np.ptp(nearest, axis=1) < _CLEAR_SCALE, nearest.mean(axis=1), np.nan)
-    lasting = np.mean(np.abs(scales[others]) > _CLEAR_SCALE) > 0.1 and np.isfinite(around).any()
-    return around if lasting else np.zeros(len(volumes))
+    persists = np.mean(np.abs(scales[others]) > _CLEAR_SCALE) > 0.1 and np.isfinite(around).any()
+    return around if persists else np.zeros(len(volumes))
 
 
 def find_computed(screened: ScreenedRun) -> None:

@@ -127,12 +127,12 @@ def _with_shells_of(planned: Scan, revised: Scan) -> Scan:
             limit = highest if len(distinct) > shell.directions else shell.order
             shell = Shell(shell.bvalue, supported_order(distinct, limit), len(distinct))
         shells.append(shell)
-    priors = planned.priors
-    if priors.slice_scales:
-        scales = tuple(tuple(row[index] for index in used) for row in priors.slice_scales)
-        priors = replace(priors, slice_scales=scales)
+    supplied = planned.supplied
+    if supplied.slice_scales:
+        scales = tuple(tuple(row[index] for index in used) for row in supplied.slice_scales)
+        supplied = replace(supplied, slice_scales=scales)
     return replace(
-        revised, shells=tuple(shells), shell_of_volume=tuple(labels.tolist()), priors=priors
+        revised, shells=tuple(shells), shell_of_volume=tuple(labels.tolist()), supplied=supplied
     )
 
 

@@ -37,7 +37,7 @@ _STREAMS = (
     *("turn", "mother", "mask", "receive-field", "eddy-currents", "sum-of-squares", "anat"),
 )
 _BLOTCHED_SHARE = 0.05
-_LEAST_BRAIN = 0.05  # a shot is scored where it holds this share of the fullest shot's brain
+_LEAST_SCORED = 0.05  # a shot is scored where it holds this share of the fullest shot's brain
 
 
 class Head(Protocol):
@@ -178,7 +178,7 @@ def _holds_brain(run: SimulatedRun, motion: RunMotion, head: Head) -> np.ndarray
     for shot, slices in enumerate(run.shots):
         points = np.stack([moved(pose, grid[slices].reshape(-1, 3)) for pose in poses[:, shot]])
         amounts[:, shot] = head.brain(points).sum(axis=1)
-    return amounts >= _LEAST_BRAIN * amounts.max()
+    return amounts >= _LEAST_SCORED * amounts.max()
 
 
 def _write_noisy(

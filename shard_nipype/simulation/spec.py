@@ -63,7 +63,7 @@ class Simulation:
     orthogonal: bool = False  # a second, coronal stack; both then default to thick slices
     layout: str = "LAS"  # the files' voxel order
     tilt: float = 0.0  # of the slices, in degrees
-    turn: float | None = None  # degrees, halfway through and lasting; None follows `protocol`
+    turn: float | None = None  # degrees, from halfway through; None follows `protocol`
     effects: tuple[str, ...] = ()  # of the scanner: names from `EFFECTS`, or "all"
     anat: str = "none"  # the contrast of an anatomical image
     detailed: bool = False  # thin, winding bundles and small lesions in the white matter

@@ -19,7 +19,7 @@ from shard_nipype.cluster.job_files import job_to_json, read_job
 from shard_nipype.errors import InputError
 from shard_nipype.outputs.publish import publish
 from shard_nipype.provenance import Fingerprint
-from shard_nipype.scan import EstimatedField, MeasuredField, Priors
+from shard_nipype.scan import EstimatedField, MeasuredField, Supplied
 from shard_nipype.settings import Settings
 
 
@@ -50,14 +50,14 @@ def written(job, cluster=None):
 
 def test_every_kind_of_field_comes_back_as_it_was(job, tmp_path):
     odd = Path(os.fsdecode(b"/caf\xe9/r\xc3\xa9sults"))
-    priors = Priors(slice_weights=(1.0, 0.1 + 0.2), motion=((1e-300,) * 6,), voxel_weights=odd)
+    priors = Supplied(slice_weights=(1.0, 0.1 + 0.2), motion=((1e-300,) * 6,), voxel_weights=odd)
     for field in (
         None,
         EstimatedField(),
         EstimatedField(job.scan.runs, nominal=True),
         MeasuredField("phasediff", (odd, Path("b.nii")), echo_times=(0.004, 0.007), volume=0),
     ):
-        scan = replace(job.scan, field=field, priors=priors, warnings=(f"{odd}: Hm.",))
+        scan = replace(job.scan, field=field, supplied=priors, warnings=(f"{odd}: Hm.",))
         given = replace(job, scan=scan, command=f"shard-bids {odd}")
         assert through_json(given, tmp_path) == given
 

@@ -28,7 +28,7 @@ from shard_nipype.cli.bids import main
 from shard_nipype.cluster import batch, job, pages, records, task
 from shard_nipype.cluster.locks import is_free
 from shard_nipype.errors import InputError
-from shard_nipype.interfaces.base import Step, StepInputSpec
+from shard_nipype.interfaces.base import StepInputSpec, StepInterface
 from shard_nipype.io.config import load_settings
 from shard_nipype.outputs.status import read_status
 from shard_nipype.simulation.dataset import simulate_dataset
@@ -49,7 +49,7 @@ class StandInOutputs(TraitedSpec):
     figures = Directory()
 
 
-class StandIn(Step):
+class StandIn(StepInterface):
     input_spec, output_spec = StandInInputs, StandInOutputs
 
     def run_step(self, folder):

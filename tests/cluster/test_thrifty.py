@@ -8,7 +8,7 @@ from nipype import Node, Workflow
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from shard_nipype.cluster.thrifty import ThriftyPlugin
-from shard_nipype.interfaces.base import Step, StepInputSpec
+from shard_nipype.interfaces.base import StepInputSpec, StepInterface
 from shard_nipype.outputs.publish import Fingerprint
 
 STEPS = ["first", "handing_on", "second", "third", "last"]
@@ -24,7 +24,7 @@ class AddOutputs(TraitedSpec):
     out_file = File(exists=True)
 
 
-class Add(Step):
+class Add(StepInterface):
     """One more than the sum of its inputs. It stops if the file `stop` has its name."""
 
     input_spec, output_spec = AddInputs, AddOutputs

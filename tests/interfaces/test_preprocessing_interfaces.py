@@ -6,20 +6,18 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from scenes import acquire, make_run
 
 from shard_nipype.errors import InputError
 from shard_nipype.interfaces.denoise import Denoise
 from shard_nipype.interfaces.gibbs import Degibbs
-from shard_nipype.pipeline.preprocess import preprocess
+from shard_nipype.pipeline import table
+from shard_nipype.pipeline.step import run_in_memory, steps_in
 from shard_nipype.preprocessing.denoise import denoise
 from shard_nipype.preprocessing.gibbs import degibbs
-from shard_nipype.scan import Run
 from shard_nipype.settings import Settings
-from shard_nipype.workflows.run import init_run_wf
 
 # isort: split
-from nipype.interfaces.utility import Function
-from nipype.pipeline.engine import Node, Workflow
 
 AFFINE = np.array([[0, -2, 0, 9], [2, 0, 0, -4], [0, 0, 3, 1], [0, 0, 0, 1.0]])
 STACK_ORDER = {"i": (3, 0, 2, 1), "j": (3, 1, 2, 0), "k": (3, 2, 1, 0)}
@@ -114,32 +112,26 @@ def test_every_trait_is_described(interface):
         assert all(spec.trait(name).desc for name in spec.copyable_trait_names())
 
 
-def collect(out_file, report_files, noise_file=None):
-    return out_file, report_files, noise_file
+def on_slices(settings):
+    """The table's steps between measuring the noise and the start."""
+    steps = list(steps_in(table.correction(acquire(make_run()).scan, settings)))
+    return steps[2 : [step.name for step in steps].index("start")]
 
 
 @pytest.mark.parametrize("denoising", ["mppca", "none"])
 @pytest.mark.parametrize("unringing", ["kellner", "none"])
-def test_the_workflow_runs_the_steps_that_are_on(tmp_path, denoising, unringing):
-    path, expected = saved(tmp_path / "in.nii", noisy()), noisy().T
-    (tmp_path / "in.bval").write_text("0" + " 1000" * 13)
-    run = Run(Path("sub-1_dwi.nii.gz"), (12, 11, 10), (), range(14), (), (), (), 2, (), False, 3)
+def test_the_table_runs_the_steps_that_are_on(denoising, unringing):
     settings = Settings(denoise_method=denoising, unringing_method=unringing, noise_floor="off")
-    inner = init_run_wf(run, settings)
-    inner.inputs.inputnode.in_file = str(path)
-    names = ["out_file", "report_files", "noise_file"]
-    outer = Workflow("outer", base_dir=tmp_path)
-    last = Node(Function(names, names, collect), name="last")
-    outer.connect([(inner, last, [(f"outputnode.{name}", name) for name in names])])
-    outputs = next(node for node in outer.run() if node.name == "last").result.outputs
-
+    expected, keep = noisy().T.astype(np.float32), ("runs", "reports", "noise_maps")
+    given = {"runs": [expected], "loaded": [expected]}
+    found = run_in_memory(on_slices(settings), given, settings, keep=keep)
     expected = denoise(expected)[0] if denoising != "none" else expected
     expected = degibbs(expected) if unringing != "none" else expected
-    np.testing.assert_array_equal(loaded(outputs.out_file).T, expected)
-    said = {key: value for file in outputs.report_files for key, value in report(file).items()}
+    np.testing.assert_array_equal(found["runs"][0], expected)
+    said = {key: value for each in found["reports"] for key, value in each.done.items()}
     assert said.get("Denoising") == ("magnitude" if denoising != "none" else None)
     assert said.get("Unringing") == (True if unringing != "none" else None)
-    assert bool(outputs.noise_file) == (denoising != "none")
+    assert bool(found["noise_maps"]) == (denoising != "none")
 
 
 def scanned_box(path, rings):
@@ -180,27 +172,8 @@ def test_auto_unrings_only_what_rings(tmp_path, rings):
     assert (said["Figures"]["ringing"] > 0.4) == rings
 
 
-def test_the_workflow_and_arrays_get_the_same_steps_on_the_slices(tmp_path):
-    path = scanned_box(tmp_path / "a.nii", True)
-    run = Run(path, (80, 40, 5), (), range(20), (), (), (), 2, (), False, 3)
-    settings = Settings(denoise_method="mppca", unringing_method="kellner")
-    workflow = init_run_wf(run, settings)
-    workflow.base_dir, workflow.inputs.inputnode.in_file = tmp_path, str(path)
-    outputs = {node.name: node.result.outputs for node in workflow.run()}
-    assert report(outputs["denoise"].report_file)["NoiseFloor"]
-    assert report(outputs["degibbs"].report_file)["Unringing"]
-    found, noise, _ = preprocess(run, [loaded(path).T.copy()], settings, 1)
-    assert noise.level == report(outputs["noise"].record_file)["Level"] > 0
-    np.testing.assert_array_equal(loaded(outputs["degibbs"].out_file).T, found)
-
-
-def test_by_default_the_slices_reach_the_fit_as_they_are(tmp_path):
-    path = scanned_box(tmp_path / "a.nii", True)
-    run = Run(path, (80, 40, 5), (), range(20), (), (), (), 2, (), False, 3)
-    workflow = init_run_wf(run, Settings())
-    workflow.base_dir, workflow.inputs.inputnode.in_file = tmp_path, str(path)
-    outputs = {node.name: node.result.outputs for node in workflow.run()}
-    assert set(outputs) == {"noise", "reports"} and outputs["noise"].out_file == str(path)
+def test_by_default_the_slices_reach_the_fit_as_they_are():
+    assert not on_slices(Settings())
 
 
 def test_a_patch_size_asks_for_mppca_as_does_the_papers_preset():

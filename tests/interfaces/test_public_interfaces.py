@@ -20,7 +20,7 @@ from shard_nipype.interfaces import (
     Unwarp,
     WeighOutliers,
 )
-from shard_nipype.interfaces.scan_step import Inputs
+from shard_nipype.interfaces.inputs import Inputs
 from shard_nipype.io.shot_files import TWIST_COLUMNS, poses_in
 from shard_nipype.io.tsv import TsvFile
 from shard_nipype.planning.plan import plan_dataset

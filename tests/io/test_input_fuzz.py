@@ -51,7 +51,7 @@ def check_plans_or_refuses(image, **options):
         slices = sorted(index for shot in run.shots for index in shot)
         assert slices == list(range(run.stack_shape[0]))
         np.testing.assert_allclose(np.linalg.norm(scan.directions, axis=1), scan.bvalues > 0)
-        assert not re.search(r"\b(nan|inf)\b", repr((run, scan.shells, scan.priors)))
+        assert not re.search(r"\b(nan|inf)\b", repr((run, scan.shells, scan.supplied)))
         assert describe_scan(scan, Settings()).startswith(scan.name)
 
 

@@ -12,13 +12,12 @@ from shard_nipype.geometry.poses import exp_twist, log_pose
 from shard_nipype.io.config import load_settings
 from shard_nipype.method import DEFAULT, PAPER, Epoch
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.motion.filtering import Motion, filter_motion
+from shard_nipype.motion.filtering import filter_motion
 from shard_nipype.motion.median_filter import filter_trace
 from shard_nipype.motion.registration import Measurements, register
 from shard_nipype.motion.smoother import Effects, Observations, smooth_poses
-from shard_nipype.outliers.weights import Weights
 from shard_nipype.quality.metrics import framewise_displacement, head_motion
-from shard_nipype.scanner.eddy import EddyCurrents
+from shard_nipype.scanner.term import Scanner
 
 
 @pytest.fixture
@@ -104,16 +103,16 @@ def test_nothing_is_smoothed_across_runs_or_between_whole_volumes(method):
     run = make_run(bvalues=(0,) * 10)
     acquisition = acquire(run, run)
     poses, _, mask = known(acquisition)
-    before, weights = Motion(poses, None, EddyCurrents()), Weights.initial(acquisition)
+    weights, scanner = np.ones(len(poses)), Scanner(np.ones(2))
     flat = Coefficients(np.ones((1, *mask.shape), np.float32), (0,))
     by_run = (acquisition.run_of_shot - 0.5)[:, None] * [3, 0, 0, 0, 0, 0]
     by_volume = np.resize([0.5, -0.5], 20)[:, None] * [1, 0, 0, 0, 0, 0]
     for units, twists in ((np.arange(60), by_run), (acquisition.volume_of_shot, by_volume)):
         found = measured(units, twists)
         moved, _ = filter_motion(
-            acquisition, before, found, weights, mask, flat, method.schedule[0], method
+            acquisition, found, weights, mask, flat, scanner, method.schedule[0], method
         )
-        np.testing.assert_allclose(log_pose(moved.poses), twists[units], atol=0.03)
+        np.testing.assert_allclose(log_pose(moved), twists[units], atol=0.03)
 
 
 def test_shells_in_blocks_and_a_lone_b0_need_their_images_aligned():
@@ -135,15 +134,15 @@ def test_anisotropy_of_six_directions_is_no_motion_but_a_jump_is(rng):
     noise = rng.normal(0, 0.03, truth.shape) * [1, 1, 1, 0.1, 0.1, 0.1]
     moved, _ = filter_motion(
         acquisition,
-        Motion(poses, None, EddyCurrents()),
         measured(np.arange(len(poses)), truth + bias + noise, (False, True)),
-        Weights.initial(acquisition),
+        np.ones(len(poses)),
         mask,
         Coefficients(np.ones((2, *mask.shape), np.float32), (0, 0)),
+        Scanner(np.ones(1)),
         DEFAULT.schedule[1],
         DEFAULT,
     )
-    assert np.abs(log_pose(moved.poses) - (truth - truth.mean(axis=0))).max() < 0.2
+    assert np.abs(log_pose(moved) - (truth - truth.mean(axis=0))).max() < 0.2
 
 
 def test_a_real_crop_without_an_outline_is_held_still(test_data):

@@ -7,7 +7,7 @@ from scenes import acquire, at_rest, known, make_run, scanned, series_of, textur
 from shard_nipype.method import DEFAULT, PAPER
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.outliers.mixture import fit_mixture
-from shard_nipype.outliers.shots import reweight
+from shard_nipype.outliers.shots import weigh_outliers
 from shard_nipype.outliers.weights import Weights
 
 
@@ -39,7 +39,7 @@ def scene():
 def weigh(series, coefficients, method=DEFAULT, **options):
     poses, _, mask = known(series.acquisition)
     used = Weights.initial(series.acquisition)
-    return reweight(series, poses, used, mask, coefficients, method, **options)
+    return weigh_outliers(series, poses, used, mask, coefficients, method, **options)
 
 
 def shot_with(acquisition, volume, index):
@@ -53,7 +53,7 @@ def test_dropouts_are_rejected_and_nothing_else(scene, method):
     for shot, kept in zip(dropped, (0.1, 0.5, 0.75), strict=True):
         data[acquisition.volume_of_shot[shot], list(acquisition.slices_of_shot[shot])] *= kept
     series = series_of(acquisition, [data])
-    found = weigh(series, truth, method, patches=method.local_outliers)
+    found = weigh(series, truth, method, local=method.local_outliers)
     assert np.flatnonzero(found.shots < 0.5).tolist() == dropped
 
 
@@ -62,7 +62,7 @@ def test_a_blotch_costs_a_patch_and_not_the_shot(scene):
     row, column = np.indices((40, 40))
     data[3, 5] *= 1 - 0.8 * np.exp(-((row - 16) ** 2 + (column - 22) ** 2) / 12)
     series, shot = series_of(acquisition, [data]), shot_with(acquisition, 3, 5)
-    found = weigh(series, truth, patches=True)
+    found = weigh(series, truth, local=True)
     (layer,) = found.patches
     assert found.shots[shot] > 0.9
     assert layer[3, 5, 8, 11] == 0
@@ -77,7 +77,7 @@ def test_anisotropy_that_the_model_lacks_is_no_artefact(scene):
     tract = np.exp(-2.5 * acquisition.directions[weighted, 0] ** 2)
     data[weighted, 4:8, 16:24, 16:24] *= (tract / tract.mean())[:, None, None, None]
     isotropic = Coefficients(truth.images[:2], (0, 0))
-    found = weigh(series_of(acquisition, [data]), isotropic, patches=True)
+    found = weigh(series_of(acquisition, [data]), isotropic, local=True)
     (layer,) = found.patches
     assert found.shots.min() > 0.5
     assert layer.min() == 255

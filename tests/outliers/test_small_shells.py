@@ -7,7 +7,7 @@ from scenes import acquire, at_rest, known, make_run, scanned, series_of, textur
 from shard_nipype.method import DEFAULT
 from shard_nipype.model.solver import reconstruct
 from shard_nipype.motion.progress import History
-from shard_nipype.outliers.shots import reweight
+from shard_nipype.outliers.shots import weigh_outliers
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.quality.checks import check_result
 
@@ -29,7 +29,7 @@ def corrected(acquisition, data):
     for order in (0, 2, 2, 2, 2):
         steps = {"orders": (0, order), "iterations": 0, "start": found}
         found = reconstruct(series, poses, weights.shots, mask, DEFAULT, **steps)
-        weights = reweight(series, poses, weights, mask, found, DEFAULT)
+        weights = weigh_outliers(series, poses, weights, mask, found, DEFAULT)
     rejected = {
         (int(acquisition.volume_of_shot[shot]), index)
         for shot in np.flatnonzero(weights.shots < 0.5)

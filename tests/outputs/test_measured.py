@@ -18,11 +18,9 @@ from shard_nipype.io.config import load_settings
 from shard_nipype.kernels.regrid import REACH, add_slices
 from shard_nipype.kernels.unwarp import sinc_table
 from shard_nipype.model.slices import Series, halved
-from shard_nipype.motion.filtering import Motion
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs.measured import MeasuredSeries
-from shard_nipype.scanner.eddy import EddyCurrents
-from shard_nipype.scanner.gains import Gains
+from shard_nipype.scanner.term import Scanner
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 
 SHAPE = (20, 22, 16)
@@ -30,10 +28,17 @@ SHAPE = (20, 22, 16)
 
 def restored(acquisition, runs, poses, coefficients, weights=None):
     series, weights = Series.of(acquisition, runs), weights or Weights.initial(acquisition)
-    motion, gains = Motion(poses, None, EddyCurrents()), Gains(np.ones(len(runs)))
     output = OutputGrid.of(acquisition)
     out = np.zeros((len(acquisition.directions), *output.whole.shape), np.float32)
-    measured = MeasuredSeries(series, motion, gains, weights, coefficients, EXACT)
+    measured = MeasuredSeries(
+        series,
+        poses=poses,
+        field=None,
+        scanner=Scanner(np.ones(len(runs))),
+        weights=weights,
+        coefficients=coefficients,
+        model=EXACT,
+    )
     return out, measured.restore(output, ball(acquisition.grid.shape), out)
 
 

@@ -281,7 +281,7 @@ def test_crossed_thick_stacks_give_detail_that_neither_has():
     )
     output = OutputGrid.of(thick).respaced(2.0)
     np.testing.assert_allclose(output.head.affine, fine.grid.affine, atol=1e-6)
-    fitted = fit_on_grid(output, series, poses, weights, mask, first, DEFAULT)
+    fitted = fit_on_grid(series, poses, weights, mask, first, first, output, DEFAULT)
     upsampled = [resample(Image(x, thick.grid.affine), fine.grid, order=3) for x in first.images]
     errors = [
         (x - truth.images)[:, ball(fine.grid.shape)].std() for x in (fitted.images, upsampled)

@@ -337,11 +337,11 @@ def test_fixed_motion_and_weights_go_from_slice_order_to_time_order(tmp_path):
         "fixed_motion": table(tmp_path / "m", motion),
         "fixed_weights": table(tmp_path / "w", weights),
     }
-    priors = scan_of(image, **files).priors
+    priors = scan_of(image, **files).supplied
     expected = [(volume, shot[0]) for volume in range(14) for shot in SHOTS]
     assert [pose[:2] for pose in priors.motion] == expected
     assert priors.weights == pytest.approx([(10 * v + lowest) / 200 for v, lowest in expected])
-    per_volume = scan_of(image, fixed_motion=table(tmp_path / "m", motion[::6])).priors.motion
+    per_volume = scan_of(image, fixed_motion=table(tmp_path / "m", motion[::6])).supplied.motion
     assert [pose[0] for pose in per_volume] == [volume for volume, _ in expected]
 
 
@@ -352,13 +352,13 @@ def test_slice_and_voxel_priors(tmp_path):
         "slice_scales": table(tmp_path / "s", scales),
         "voxel_weights": save(tmp_path / "v.nii", np.ones((*SHAPE, 14))),
     }
-    priors = scan_of(add_run(tmp_path), **files).priors
+    priors = scan_of(add_run(tmp_path), **files).supplied
     np.testing.assert_array_equal(priors.slice_weights, weights)
     np.testing.assert_array_equal(priors.slice_scales, scales)
     assert priors.voxel_weights == files["voxel_weights"]
     repeated = table(tmp_path / "w", np.tile(weights[:, None], 300))
     assert (
-        scan_of(add_run(tmp_path), slice_weights=repeated).priors.slice_weights
+        scan_of(add_run(tmp_path), slice_weights=repeated).supplied.slice_weights
         == priors.slice_weights
     )
 
@@ -397,7 +397,7 @@ def test_the_dhcp_preset_on_an_interrupted_scan_without_a_sidecar(tmp_path, upwa
     turns = [(each.axis, each.sign) for each in run.encodings]
     assert turns[:5] == [(0, 1), (0, -1), (1, 1), (1, -1), (0, 1)]
     assert run.encodings[61].readout == 0.058 and scan.field == EstimatedField()
-    assert scan.priors.slice_weights[:: 1 if upwards else -1] == (0.1, 0.5, *[1] * 21, 0)
+    assert scan.supplied.slice_weights[:: 1 if upwards else -1] == (0.1, 0.5, *[1] * 21, 0)
     assert said(scan.assumptions, "interrupted", "first 62")
 
 

@@ -116,7 +116,7 @@ def test_voxel_weights_out_of_range_are_refused_while_planning(tmp_path, value):
     path = save(tmp_path / "weights.nii.gz", weights)
     assert "from 0 to 1" in problems(tmp_path, voxel_weights=path)
     weights[1, 2, 3, -1] = np.nan
-    assert only_scan(tmp_path, voxel_weights=save(path, weights)).priors.voxel_weights == path
+    assert only_scan(tmp_path, voxel_weights=save(path, weights)).supplied.voxel_weights == path
 
 
 def test_the_volume_of_the_mask_is_checked(tmp_path):

@@ -10,17 +10,15 @@ from report_data import DROPOUT_VOLUME, head, make_run, radius, world, write_res
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import whole_grid
-from shard_nipype.interfaces.figures import Figures
-from shard_nipype.io.coefficient_files import write_coefficients
-from shard_nipype.io.images import write_image
-from shard_nipype.io.records import write_record
-from shard_nipype.io.scan_files import write_acquisition
 from shard_nipype.model.qspace import Coefficients
+from shard_nipype.pipeline.results import draw_figures
+from shard_nipype.quality.encodings import EncodingImages
 from shard_nipype.reports.anisotropy import colour_anisotropy, tensor_volumes
 from shard_nipype.reports.figures import worst_volume
 from shard_nipype.reports.mosaic import draw
 from shard_nipype.reports.planes import view_of
-from shard_nipype.scanner.gains import Gains
+from shard_nipype.scanner.term import Scanner
+from shard_nipype.settings import Settings
 
 LAYOUTS = [
     "".join(letters)
@@ -174,25 +172,24 @@ def test_the_interface_draws_every_figure(tmp_path, monkeypatch):
     result = write_result(tmp_path, steps={"Field": "estimated", "Denoising": "magnitude"})
     monkeypatch.chdir(tmp_path)
     raw = result.raw[0]
-    arrays = {"raw": raw, "denoised": raw - 10, "noise": np.full(raw.shape[1:], 10.0)}
-    for name, array in arrays.items():
-        run = result.scan.runs[0]
-        write_image(tmp_path / f"{name}.nii", run.to_file_order(array), np.array(run.affine))
     b0 = head(result.scan.runs[0])[0]
     acquisition = Acquisition(result.scan, whole_grid(result.scan.runs[0]))
     means = Coefficients(np.float32([b0, b0 / 2] * np.array(4 * np.pi**0.5)), (0, 0))
-    np.savez("encodings", labels=["j-", "j"], before=[b0, 0 * b0], after=[b0, b0])
-
-    outputs = Figures(
-        acquisition_file=write_acquisition(tmp_path / "acquisition.json", acquisition),
-        gains_file=write_record(tmp_path / "gains.json", Gains(np.array([2.0]))),
-        coefficients_file=write_coefficients(tmp_path / "means.nii", acquisition, means, 0.5),
+    folder = draw_figures(
+        acquisition=acquisition,
+        restored=Coefficients(means.images / 2, means.orders),
+        scanner=Scanner(np.ones(1)),
+        noise=[],
+        loaded=[raw],
+        denoised=[raw - 10],
+        noise_maps=[np.full(raw.shape[1:], 10.0)],
+        grid=None,
+        measured=None,
+        encodings=EncodingImages(["j-", "j"], np.array([b0, 0 * b0]), np.array([b0, b0]), 0.0),
         derivatives=result.folder,
-        encodings_file="encodings.npz",
-        **{f"{name}_files": [f"{name}.nii"] for name in arrays},
-    ).run()
-
-    folder = tmp_path / outputs.outputs.figures
+        settings=Settings(denoise_method="mppca"),
+        folder=tmp_path,
+    )
     assert {"field", "encodings", "noise", "anisotropy"} < set(sections_of(folder))
     indexed = {pane["File"] for figure in index_of(folder)["Figures"] for pane in figure["Panes"]}
     assert indexed == {path.name for path in folder.glob("sub-01_desc-*.jpg")}

@@ -1,15 +1,17 @@
 import errno
 import html
+import inspect
 import re
 import shutil
 
 import numpy as np
 import pytest
+import scenes
 from report_data import make_run, sidecar, write_result
 
-from shard_nipype.interfaces.figures import Figures
 from shard_nipype.outputs.status import Status, write_status
-from shard_nipype.reports import scan_charts
+from shard_nipype.pipeline.results import draw_figures
+from shard_nipype.reports import figures, scan_charts
 from shard_nipype.reports.charts import linear_axis, log_axis
 from shard_nipype.reports.methods import REFERENCES, methods_paragraph
 from shard_nipype.reports.subject import _shell_rows, write_subject_page
@@ -192,16 +194,21 @@ def test_methods_follow_the_preset(preset):
 
 
 def test_only_a_full_disk_lets_drawing_fail_a_scan(tmp_path, monkeypatch):
-    def draw(self, given, figures):
-        figures.mkdir()
-        (figures / "half.jpg").touch()
+    def draw(folder, *arguments, **keywords):
+        folder.mkdir()
+        (folder / "half.jpg").touch()
         raise fault
 
-    monkeypatch.setattr(Figures, "_draw", draw)
-    step = Figures()
+    monkeypatch.setattr(figures, "write_figures", draw)
+    given = dict.fromkeys(inspect.signature(draw_figures).parameters)
+    given |= {
+        "acquisition": scenes.acquire(scenes.make_run()),
+        "settings": Settings(denoise_method="none"),
+    }
+    given["folder"] = tmp_path
     fault = ZeroDivisionError()
-    assert step.run_step(tmp_path) == {"figures": str(tmp_path / "figures")}
+    assert draw_figures(**given) == tmp_path / "figures"
     (tmp_path / "figures").rmdir()  # fails unless it is there, and empty
     fault = OSError(errno.ENOSPC, "No space")
     with pytest.raises(OSError, match="No space"):
-        step.run_step(tmp_path)
+        draw_figures(**given)

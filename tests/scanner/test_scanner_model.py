@@ -10,19 +10,19 @@ from scipy import ndimage
 
 from shard_nipype.geometry.poses import log_pose
 from shard_nipype.io.config import load_settings
-from shard_nipype.io.field_import import load_field
-from shard_nipype.io.images import read_series
-from shard_nipype.model.slices import Series
-from shard_nipype.motion.filtering import Motion
-from shard_nipype.motion.start import find_start
-from shard_nipype.outliers.weights import Weights
-from shard_nipype.parallel import serial_blas
-from shard_nipype.pipeline.epochs import Correction
+from shard_nipype.pipeline import table
+from shard_nipype.pipeline.loading import given_values
+from shard_nipype.pipeline.step import run_in_memory
 from shard_nipype.planning.plan import plan_dataset
-from shard_nipype.quality.figures import scanner_figures
-from shard_nipype.scanner import gain_fit
+from shard_nipype.scanner import slice_gains
+from shard_nipype.scanner.blocks import blocks_of
+from shard_nipype.scanner.drift import SignalDrift
 from shard_nipype.scanner.eddy import EddyCurrents
-from shard_nipype.scanner.gains import SpatialGains
+from shard_nipype.scanner.misfit import MeasuredGains
+from shard_nipype.scanner.receive import ReceiveField
+from shard_nipype.scanner.slice_gains import SliceGains
+from shard_nipype.scanner.term import Scene
+from shard_nipype.scanner.terms import term_sizes
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 from shard_nipype.simulation.score import pose_errors
 from shard_nipype.simulation.shots_table import read_runs
@@ -32,22 +32,20 @@ TERMS = ("receive_field", "signal_drift", "slice_gains", "frequency_drift", "fie
 
 def corrected(case, preset="default", **off):
     """The state after the correction, and its figures."""
-    settings = load_settings(preset=preset)
+    settings = load_settings(preset=preset, method=off)
     (scan,) = plan_dataset(case / "bids", settings).scans
-    values = [read_series(run) for run in scan.runs]
-    with serial_blas():
-        start = find_start(scan, values)
-        b0 = scan.field and load_field(scan.field).placed(start.acquisition, start.poses)
-        state = Correction(
-            Series.of(start.acquisition, values),
-            settings.method.model_copy(update=off),
-            Motion(start.poses, b0, EddyCurrents()),
-            Weights.initial(start.acquisition),
-            start.mask,
-            start.gains,
-        )
-        state.run()
-    return state, scanner_figures(start.acquisition, state.motion, state.gains, state.mask)
+    keep = "acquisition", "poses", "weights", "mask", "field", "scanner"
+    steps = table.correction(scan, settings)[:-1]
+    state = SimpleNamespace(**run_in_memory(steps, given_values(scan), settings, keep=keep))
+    state.scene = Scene(state.acquisition, state.poses, state.field)
+    sizes = term_sizes(state.scanner, state.scene, state.mask)
+    del sizes["eddy_rms_mm"]
+    return state, sizes
+
+
+def residuals(state):
+    """Of each shell's inliers."""
+    return np.exp([mixture.means[0] for mixture in state.weights.mixtures])
 
 
 def truth_file(case, ending):
@@ -55,8 +53,8 @@ def truth_file(case, ending):
 
 
 def translation_error(case, state):
-    true, centre = read_runs(truth_file(case, "_shots.tsv")), state.raw.acquisition.pivot.centre
-    return pose_errors(true.poses[true.brain], log_pose(state.motion.poses)[true.brain], centre)[1]
+    true, centre = read_runs(truth_file(case, "_shots.tsv")), state.acquisition.pivot.centre
+    return pose_errors(true.poses[true.brain], log_pose(state.poses)[true.brain], centre)[1]
 
 
 @pytest.fixture(scope="module")
@@ -69,9 +67,9 @@ def moving(tmp_path_factory):
 
 def test_the_receive_field_is_learnt_from_the_motion(moving):
     case, state, _ = moving
-    image, acquisition = nib.load(truth_file(case, "_receivefield.nii.gz")), state.raw.acquisition
-    spatial, true, found = SpatialGains(acquisition, state.gains, state.motion.poses, 0), [], []
-    blocks, logs = spatial.blocks, np.log(image.get_fdata())
+    image, acquisition = nib.load(truth_file(case, "_receivefield.nii.gz")), state.acquisition
+    (blocks,), logs, true, found = blocks_of(acquisition), np.log(image.get_fdata()), [], []
+    gains = state.scanner.term(ReceiveField).block_gains(state.scene, blocks)
     slices, flat = np.indices((blocks.shape[0], np.prod(blocks.shape[1:]))).reshape(2, -1)
     points = blocks.points(slices, flat)
     brain = np.linalg.norm(points - acquisition.pivot.centre, axis=1) < acquisition.pivot.radius
@@ -82,16 +80,16 @@ def test_the_receive_field_is_learnt_from_the_motion(moving):
         )
 
     for index, shots in enumerate(blocks.shots):  # only its changes along the head's path can show
-        in_head = blocks.in_head(state.motion.poses, shots[slices], slices, flat)
+        in_head = blocks.in_head(state.poses, shots[slices], slices, flat)
         true.append(coil(points[brain]) - coil(in_head[brain]))
-        found.append(spatial.of_receive_field(index).ravel()[brain])
+        found.append(gains(index).ravel()[brain])
     assert np.std(np.subtract(found, true)) < 0.4 * np.std(true)
 
 
 def test_the_signals_drift_is_found_in_a_moving_head(moving):
     case, state, _ = moving
     true = np.genfromtxt(truth_file(case, "_drifts.tsv"), names=True)["gain"]
-    found = np.exp(state.gains.drift)[state.raw.acquisition.volume_of_shot]
+    found = np.exp(state.scanner.term(SignalDrift).drift)[state.acquisition.volume_of_shot]
     assert np.std(found - true) < 0.3 * np.std(true)
 
 
@@ -100,7 +98,7 @@ def test_the_terms_lower_the_residual_and_can_be_turned_off(moving):
     plain, nothing = corrected(case, **dict.fromkeys(TERMS, False))
     assert not any(nothing.values())
     assert [bool(size) for size in figures.values()] == [True, True, True, False, False]
-    assert state.weights.noise[0] < 0.8 * plain.weights.noise[0]
+    assert residuals(state)[0] < 0.8 * residuals(plain)[0]
     assert translation_error(case, state) < translation_error(case, plain)
 
 
@@ -108,29 +106,29 @@ def test_a_moving_head_in_a_perfect_scanner_gets_no_term(tmp_path):
     simulate_dataset(tmp_path / "case", Simulation(motion="strong", dropouts=0))
     state, figures = corrected(tmp_path / "case")
     del figures["slice_gain_percent"]
-    assert state.gains.slices is None or state.gains.slices[0].any(axis=2).mean() < 0.01
-    assert not any(figures.values()) and not state.motion.eddy
+    gains = state.scanner.term(SliceGains)
+    assert gains is None or gains.slices[0].any(axis=2).mean() < 0.01
+    assert not any(figures.values()) and not state.scanner.term(EddyCurrents)
 
 
 def test_misfit_in_a_faint_shell_does_not_bring_in_slice_gains(monkeypatch):
     """Opposite runs leave some at the ventricles, in the highest shell."""
-    monkeypatch.setattr(gain_fit, "slice_basis", lambda *_: np.eye(1))
+    monkeypatch.setattr(slice_gains, "slice_basis", lambda *_: np.eye(1))
     blocks, gains = SimpleNamespace(shots=np.arange(20).reshape(2, 10)), np.zeros((2, 10, 1))
     precisions = np.ones_like(gains) * [[[5000.0]], [[50.0]]]
-    runs = [gain_fit._Measured(blocks, gains, precisions, precisions)]
+    runs = [MeasuredGains(blocks, gains, precisions, precisions)]
     for volume, needed in enumerate([True, False]):
         found = gains.copy()
         found[volume, 4] = 0.1
-        known = SimpleNamespace(pivot=None), runs, [found], np.ones(20)
-        assert gain_fit._large_enough(*known) == needed
+        assert slice_gains._large_enough(None, runs, [found], np.ones(20)) == needed
 
 
 def test_eddy_currents_and_frequency_drift_stay_out_of_a_still_heads_poses(tmp_path):
     case, effects = tmp_path / "case", ("eddy-currents", "frequency-drift", "receive-field")
     simulate_dataset(case, Simulation(motion="still", distortion="interleaved", effects=effects))
     state, figures = corrected(case)
-    eddy, acquisition = state.motion.eddy, state.raw.acquisition
-    assert eddy.curvature is not None and eddy.lasting_shape is not None
+    eddy, acquisition = state.scanner.term(EddyCurrents), state.acquisition
+    assert eddy.curvature is not None and eddy.long_term_shape is not None
     hz = np.genfromtxt(truth_file(case, "_drifts.tsv"), names=True)["frequency_hz"]
     mm = np.ptp(hz) * np.linalg.norm(acquisition.encoding_shifts[0])
     assert figures["frequency_drift_mm"] == pytest.approx(mm, rel=0.1)
@@ -147,6 +145,6 @@ def test_the_dhcp_preset_corrects_as_well_as_the_default(tmp_path):
         1.2 * translation_error(case, default), 0.5
     )  # of 1 mm
     # Its slice profile is not the default's Gaussian, and fits the sharp b=0 images better.
-    ratios = dhcp.weights.noise / default.weights.noise
+    ratios = residuals(dhcp) / residuals(default)
     assert ratios[1:] == pytest.approx(1, abs=0.05)
     assert 0.8 < ratios[0] < 1.05

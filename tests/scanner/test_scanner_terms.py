@@ -1,5 +1,6 @@
 """Each term of the scanner's model, on measurements whose answer is known."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,31 +9,38 @@ from scenes import acquire, at_rest, ball, known, make_run, scanned, series_of, 
 from scipy import ndimage
 
 from shard_nipype.geometry.poses import exp_twist, log_pose
-from shard_nipype.io.records import read_record, write_record
+from shard_nipype.io.scanner_files import read_gains, read_terms, write_scanner
 from shard_nipype.method import DEFAULT, Epoch
 from shard_nipype.motion.registration import register
 from shard_nipype.motion.volume_shifts import split_volume_shifts
 from shard_nipype.scan import Encoding
 from shard_nipype.scanner.blocks import blocks_of
 from shard_nipype.scanner.drift import fit_signal_drift
-from shard_nipype.scanner.eddy import (
-    HARMONICS,
-    EddyCurrents,
-    field_design,
-    field_in_slices,
-    gradient_lags,
-    gradient_strengths,
-)
-from shard_nipype.scanner.field_change import fit_field_change, tilts
-from shard_nipype.scanner.gain_fit import fit_gains
-from shard_nipype.scanner.gains import Gains
-from shard_nipype.scanner.receive import FOLDS, fit_receive_field
+from shard_nipype.scanner.eddy import EddyCurrents, gradient_lags, gradient_strengths
+from shard_nipype.scanner.field_change import FieldChange, tilts
+from shard_nipype.scanner.misfit import Misfit
+from shard_nipype.scanner.receive import FOLDS, ReceiveField, fit_receive_field
+from shard_nipype.scanner.shot_fields import HARMONICS, field_design, field_in_slices
+from shard_nipype.scanner.slice_gains import SliceGains
+from shard_nipype.scanner.term import Scanner, Scene
+from shard_nipype.scanner.terms import fit_terms
 from shard_nipype.scanner.unwarp import unwarp
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(5)
+
+
+PLAIN = Scanner(np.ones(1))
+
+
+def misfit_of(acquisition, found, scanner=PLAIN):
+    poses, weights, mask = known(acquisition, found.before)
+    scene = Scene(acquisition, poses)
+    return Misfit(
+        scene, scanner, poses, weights, mask, found.moments, found.scales, found.isotropic
+    )
 
 
 def harmonics(x, y, z):
@@ -85,10 +93,9 @@ def test_drift_is_found_but_not_in_a_table_that_sweeps_through_the_directions(rn
 
 
 def shifted_volumes(acquisition, twists):
-    poses, eddy = split_volume_shifts(
-        acquisition, exp_twist(twists)[acquisition.volume_of_shot], EddyCurrents()
-    )
-    return log_pose(acquisition.volume_poses(poses)), eddy
+    poses = exp_twist(twists)[acquisition.volume_of_shot]
+    poses, matrices = split_volume_shifts(acquisition, poses, {})
+    return log_pose(acquisition.volume_poses(poses)), EddyCurrents(**matrices)
 
 
 def test_jumps_along_the_encoding_alone_are_the_scanners(rng):
@@ -98,7 +105,7 @@ def test_jumps_along_the_encoding_alone_are_the_scanners(rng):
     seen = head - np.pad(acquisition.encoding_shifts * hz[:, None], ((0, 0), (0, 3)))
     twists, eddy = shifted_volumes(acquisition, seen)
     assert np.abs(twists - head).max() < 0.15
-    np.testing.assert_allclose(eddy.fields(acquisition)[::3, 3], hz, atol=1.5)
+    np.testing.assert_allclose(eddy.harmonics(acquisition)[::3, 3], hz, atol=1.5)
 
 
 @pytest.mark.parametrize("kind", ["restless", "one jump", "nodding"])
@@ -112,7 +119,7 @@ def test_real_motion_along_the_encoding_stays_motion(rng, kind):
     }[kind]
     twists, eddy = shifted_volumes(acquisition, mm / acquisition.pivot.to_mm)
     np.testing.assert_allclose(twists * acquisition.pivot.to_mm, mm, atol=1e-6)
-    assert not eddy
+    assert not eddy.matrices
 
 
 def test_a_slices_smooth_loss_is_corrected_but_no_dropout_lesion_or_anisotropy(rng):
@@ -128,17 +135,17 @@ def test_a_slices_smooth_loss_is_corrected_but_no_dropout_lesion_or_anisotropy(r
     data[2, dropout] *= 0.5
     series, epoch = series_of(acquisition, [data]), Epoch(lm_iterations=1, slice_gains=True)
 
-    def fitted(gains, isotropic):
-        corrected = unwarp(series, poses, None, EddyCurrents(), gains, compact=False)
+    def fitted(scanner, isotropic):
+        corrected = unwarp(series, poses, None, scanner, compact=False)
         found = register(corrected, *known(acquisition), truth, epoch, DEFAULT)
-        measured = found.moments, found.scales, np.ones(len(poses)), poses, poses
-        return fit_gains(acquisition, gains, *measured, np.full(2, isotropic), epoch, DEFAULT)
+        found = replace(found, isotropic=np.full(2, isotropic))
+        return fit_terms(misfit_of(acquisition, found, scanner), epoch, DEFAULT)
 
-    assert not fitted(Gains(np.ones(1)), True).spatial
-    gains = fitted(fitted(Gains(np.ones(1)), False), False)
+    assert not fitted(PLAIN, True).terms
+    scanner = fitted(fitted(PLAIN, False), False)
+    (gains,) = scanner.terms
     assert np.argwhere(gains.slices[0].any(axis=2)).tolist() == [[1, 6]]
-    assert gains.receive is None and gains.drift is None
-    corrected = unwarp(series, poses, None, EddyCurrents(), gains, compact=False).values[0]
+    corrected = unwarp(series, poses, None, scanner, compact=False).values[0]
     brain = ball(data.shape[1:], 0.6)[6]
     assert np.abs(corrected[1, 6] / clean[1, 6] - 1)[brain].mean() < 0.015
 
@@ -176,21 +183,29 @@ def test_the_fields_change_is_learnt_from_a_head_that_nods(rng):
     def corrected(acquired):
         series = series_of(acquisition, [acquired + rng.normal(0, 0.02, data.shape).astype("f4")])
         found = register(series, poses, weights, mask, truth, Epoch(lm_iterations=1), DEFAULT)
-        maps = fit_field_change(acquisition, None, found.moments, poses, weights, None, mask)
-        eddy = EddyCurrents(field_change=maps)
-        series = series_of(acquisition, [acquired])
-        return unwarp(series, poses, None, eddy, compact=False).values[0]
+        change = FieldChange.fit(misfit_of(acquisition, found))
+        scanner = replace(PLAIN, terms=(change,) if change else ())
+        return unwarp(
+            series_of(acquisition, [acquired]), poses, None, scanner, compact=False
+        ).values[0]
 
     assert corrected(clean) is clean
     assert np.std((corrected(data) - clean)[:, mask]) < 0.5 * np.std((data - clean)[:, mask])
 
 
 def test_the_terms_survive_their_files(tmp_path, rng):
-    gains = Gains(np.ones(1), receive=rng.random(5), slices=[rng.random((30, 20, 17), np.float32)])
-    read = read_record(write_record(tmp_path / "gains.json", gains), Gains)
-    assert read.drift is None
-    np.testing.assert_array_equal(read.slices, gains.slices)
-    eddy = EddyCurrents(field_change=rng.random((2, 14, 14, 14), np.float32))
-    read = read_record(write_record(tmp_path / "eddy.json", eddy), EddyCurrents)
-    assert read.distorts and not read
-    np.testing.assert_array_equal(read.field_change, eddy.field_change)
+    slices, maps = rng.random((30, 20, 17), np.float32), rng.random((2, 14, 14, 14), np.float32)
+    terms = ReceiveField(rng.random(5)), SliceGains([slices]), FieldChange(maps)
+    gains, fields = write_scanner(tmp_path, replace(PLAIN, terms=terms))
+    assert list(map(type, read_gains(gains).terms)) == [ReceiveField, SliceGains]
+    np.testing.assert_array_equal(read_gains(gains).term(SliceGains).slices, [slices])
+    (change,) = read_terms(fields)
+    np.testing.assert_array_equal(change.field_change, maps)
+
+
+def test_eddy_currents_that_release_0_2_wrote_are_read(tmp_path):
+    path, shift = tmp_path / "eddy.json", np.arange(6.0)[None].tolist()
+    stored = {"Matrix": np.zeros((4, 3)).tolist(), "LastingShift": shift, "FieldChange": None}
+    path.write_text(json.dumps(stored))
+    (eddy,) = read_terms(path)
+    assert {name: x.tolist() for name, x in eddy.matrices.items()} == {"long_term_shift": shift}

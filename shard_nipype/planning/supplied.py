@@ -13,13 +13,13 @@ from shard_nipype.io.names import fill_in
 from shard_nipype.io.text import read_table
 from shard_nipype.planning import protocol
 from shard_nipype.planning.runs import as_matrix
-from shard_nipype.scan import Matrix, Priors, Scan
+from shard_nipype.scan import Matrix, Scan, Supplied
 from shard_nipype.settings import Settings
 
 _ROUNDED_ONE = 1.001  # a weight of 1 can be rounded up to this in a scaled integer image
 
 
-def read_priors(scan: Scan, settings: Settings, findings: Findings) -> Priors:
+def read_supplied(scan: Scan, settings: Settings, findings: Findings) -> Supplied:
     """Reads each prior that is set, and records the problems of all."""
     readers = {
         "slice_weights": (settings.slice_weights, _slice_weights),
@@ -28,12 +28,12 @@ def read_priors(scan: Scan, settings: Settings, findings: Findings) -> Priors:
         "motion": (settings.fixed_motion, _motion),
         "weights": (settings.fixed_weights, _shot_weights),
     }
-    priors: dict[str, Any] = {}
+    supplied: dict[str, Any] = {}
     for name, (given, reader) in readers.items():
         if given is not None:
             source: Any = fill_in(given, scan.name) if isinstance(given, Path) else given
             with findings.collecting():
-                priors[name] = reader(source, scan, findings)
+                supplied[name] = reader(source, scan, findings)
     if settings.fixed_motion and settings.method.eddy_currents != "off":
         messages = (
             findings.warnings if settings.method.eddy_currents == "on" else findings.assumptions
@@ -44,11 +44,11 @@ def read_priors(scan: Scan, settings: Settings, findings: Findings) -> Priors:
             downwards = protocol.runs_downwards(
                 np.array(scan.runs[0].affine), scan.runs[0].slice_axis
             )
-            priors["slice_weights"] = protocol.slice_weights(_slices(scan, "--preset"), downwards)
+            supplied["slice_weights"] = protocol.slice_weights(_slices(scan, "--preset"), downwards)
             findings.assumptions.append(
                 "The dhcp preset weights the lowest two slices by 0.1 and 0.5, and the top by 0."
             )
-    return Priors(**priors)
+    return Supplied(**supplied)
 
 
 def _slices(scan: Scan, source: Path | str) -> int:

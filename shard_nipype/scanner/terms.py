@@ -1,0 +1,41 @@
+"""The terms of the scanner's model, and their fit."""
+
+import numpy as np
+
+from shard_nipype.method import Epoch, Method
+from shard_nipype.scanner.drift import FrequencyDrift, SignalDrift
+from shard_nipype.scanner.eddy import EddyCurrents
+from shard_nipype.scanner.field_change import FieldChange
+from shard_nipype.scanner.misfit import Misfit
+from shard_nipype.scanner.receive import ReceiveField
+from shard_nipype.scanner.slice_gains import SliceGains
+from shard_nipype.scanner.term import Scanner, Scene, Term
+
+# In the order of their fit. Each gain is fitted to what those before it leave.
+TERMS: tuple[type[Term], ...] = (
+    EddyCurrents,
+    ReceiveField,
+    SignalDrift,
+    SliceGains,
+    FrequencyDrift,
+    FieldChange,
+)
+
+
+def fit_terms(misfit: Misfit, epoch: Epoch, method: Method) -> Scanner:
+    """Each term that is due is fitted anew, to what was applied plus what is left.
+
+    So a term can go again, and a flexible one keeps nothing that a simpler one explains.
+    """
+    scan = misfit.scene.acquisition.scan
+    for kind in TERMS:
+        due = kind.is_due(scan, epoch, method)
+        if term := kind.fit(misfit) if due else misfit.applied.term(kind):
+            misfit.found.append(term)
+    return Scanner(misfit.run_factors, tuple(misfit.found))
+
+
+def term_sizes(scanner: Scanner, scene: Scene, mask: np.ndarray) -> dict[str, float]:
+    """How much each term corrected, by its column's name; 0 for one that is off."""
+    sizes = {term.description.column: term.size(scene, mask) for term in scanner.terms}
+    return {kind.description.column: 0.0 for kind in TERMS} | sizes
