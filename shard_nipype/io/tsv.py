@@ -1,14 +1,16 @@
 """Tables with a header, separated by tabs, as BIDS has them."""
 
+import csv
+import io
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.text import read_text
+from shard_nipype.io.text import parse_number, read_text
 
 Column = Sequence[object] | np.ndarray
 Table = dict[str, Column]
@@ -17,10 +19,37 @@ EXACT = 17  # digits that keep a float as it is
 _FLOATS = (float, np.floating)
 
 
+def read_cells(path: Path) -> list[list[str]]:
+    """Each row that is not blank, the header included, however the file was saved."""
+    try:
+        lines = csv.reader(io.StringIO(read_text(path), newline=""), delimiter="\t", strict=True)
+        return [[cell.strip() for cell in line] for line in lines if "".join(line).strip()]
+    except csv.Error as error:
+        raise InputError(path, f"is not a table: {error}", "Check its quotation marks.") from None
+
+
+def format_cells(rows: Iterable[Iterable[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def text_cell(text: str) -> str:
+    """Someone's text on one line, and never what a spreadsheet would take for a formula."""
+    text = " ".join(text.split())
+    if text.startswith(("=", "+", "-", "@")) and not math.isfinite(_number(text)):
+        return "'" + text
+    return text or "n/a"
+
+
+def _number(text: str) -> float:
+    value = parse_number(text)
+    return math.nan if value is None else value
+
+
 def write_table(path: Path, table: Mapping[str, Column], digits: int = 8) -> None:
     columns = [_cells(column, digits) for column in table.values()]
-    lines = ["\t".join(table), *map("\t".join, zip(*columns, strict=True))]
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    path.write_text(format_cells([table, *zip(*columns, strict=True)]), encoding="utf-8")
 
 
 def _cells(column: Column, digits: int) -> list[str]:
@@ -38,8 +67,7 @@ class TsvFile:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        lines = [line for line in read_text(self.path).splitlines() if line.strip()]
-        rows = [line.split("\t") for line in lines]
+        rows = read_cells(self.path)
         if len(rows) < 2:
             raise InputError(path, "has no rows", "Give a header, then a row for each shot.")
         for number, row in enumerate(rows):
@@ -47,7 +75,7 @@ class TsvFile:
                 cause = f"row {number} has {len(row)} cells, but the header has {len(rows[0])}"
                 raise InputError(path, cause, "Separate the cells by single tabs.")
         self.rows, self._numbers = len(rows) - 1, dict[tuple[str, bool], np.ndarray]()
-        self._columns = {name.strip(' "'): cells for name, *cells in zip(*rows, strict=True)}
+        self._columns = {name: cells for name, *cells in zip(*rows, strict=True)}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
@@ -59,7 +87,7 @@ class TsvFile:
         if name not in self:
             remedy = "Name the columns in the first row, separated by tabs."
             raise InputError(self.path, f"has no column {name}, only {list(self)!s:.100}", remedy)
-        return [cell.strip(' "') for cell in self._columns[name]]
+        return list(self._columns[name])
 
     def numbers(self, name: str, *, complete: bool = True) -> np.ndarray:
         """NaN stands for n/a, which a `complete` column may not have."""

@@ -1,14 +1,15 @@
 """The tables among a scan's derivatives, read back. Damage is raised as one of `DAMAGE`."""
 
-import csv
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shard_nipype.io.tsv import read_cells
+
 # What reading a file that was deleted, cut short or edited can raise.
-DAMAGE = (OSError, ValueError, LookupError, TypeError, csv.Error)
+DAMAGE = (OSError, ValueError, LookupError, TypeError)
 
 Columns = dict[str, np.ndarray]
 
@@ -23,11 +24,10 @@ def number(text: Any) -> float:
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.DictReader(file, delimiter="\t"))
-    if not rows or any(None in row.values() for row in rows):
+    header, *rows = (read_cells(path) if path.stat().st_size else []) or [[]]
+    if not rows or any(len(row) < len(header) for row in rows):
         raise ValueError(f"{path.name} is cut short")
-    return rows
+    return [dict(zip(header, row, strict=False)) for row in rows]
 
 
 def read_shots(path: Path) -> Columns:

@@ -1,12 +1,9 @@
 """`group_qc.tsv`: a row per scan, and what its columns mean."""
 
-import csv
-import io
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
+from shard_nipype.io.tsv import format_cells, text_cell
 from shard_nipype.outputs.stored_tables import DAMAGE, number
 from shard_nipype.reports.cohort import Divisor, Member
 
@@ -73,9 +70,7 @@ def _bvalue(name: str) -> float:
 
 
 def as_tsv(members: Sequence[Member], columns: Sequence[str]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(columns)
+    rows = [list(columns)]
     for member in members:
         stored = member.stored
         row = member.quality | {
@@ -89,13 +84,5 @@ def as_tsv(members: Sequence[Member], columns: Sequence[str]) -> str:
             "protocol_differences": "; ".join(member.differences),
             "cause": member.cause,
         }
-        writer.writerow(_cell(row.get(name, "")) for name in columns)
-    return text.getvalue()
-
-
-def _cell(text: str) -> str:
-    """On one line, and never what a spreadsheet would take for a formula."""
-    text = " ".join(text.split())
-    if text.startswith(("=", "+", "-", "@")) and np.isnan(number(text)):
-        return "'" + text
-    return text or "n/a"
+        rows.append([text_cell(row.get(name, "")) for name in columns])
+    return format_cells(rows)

@@ -1,8 +1,6 @@
 """Splitting a cohort by a column of `participants.tsv` or `sessions.tsv`."""
 
-import csv
 import difflib
-import io
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.text import read_text
+from shard_nipype.io.tsv import read_cells
 from shard_nipype.outputs.stored_tables import number
 
 UNKNOWN = "n/a"
@@ -56,11 +54,7 @@ def _read_table(path: Path, key: str) -> list[dict[str, str]]:
     """Rows by their headings in lower case. `key` is the column that says whose row it is."""
     if not path.exists() and not path.is_symlink():
         return []
-    try:
-        lines = csv.reader(io.StringIO(read_text(path), newline=""), delimiter="\t", strict=True)
-        rows = [[cell.strip() for cell in line] for line in lines if "".join(line).strip()]
-    except csv.Error as error:
-        raise InputError(path, f"is not a table: {error}", "Check its quotation marks.") from None
+    rows = read_cells(path)
     headings = [cell.lower() for cell in rows[0]] if rows else []
     if key not in headings:
         raise InputError(path, *_why_no_column(key, rows))

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from shard_nipype.io.text import write_json
+from shard_nipype.io.tsv import write_table
 from shard_nipype.simulation.acquisition import READOUT, SimulatedRun, plan_runs
 from shard_nipype.simulation.anatomical import write_anatomical
 from shard_nipype.simulation.artefacts import add_noise
@@ -62,14 +63,9 @@ def _simulate_subject(subject: Subject) -> None:
 def _write_drifts(subject: Subject, scanner: Scanner, runs: list[SimulatedRun]) -> None:
     for run in runs:
         times = run.times().ravel()
-        np.savetxt(
-            subject.truth / f"{subject.stem(run)}_drifts.tsv",
-            np.column_stack([times, scanner.drift.gain(times), scanner.drift.frequency(times)]),
-            fmt="%.7g",
-            delimiter="\t",
-            header="seconds\tgain\tfrequency_hz",
-            comments="",
-        )
+        drift = {"gain": scanner.drift.gain(times), "frequency_hz": scanner.drift.frequency(times)}
+        path = subject.truth / f"{subject.stem(run)}_drifts.tsv"
+        write_table(path, {"seconds": times, **drift}, digits=7)
 
 
 def _field_hz(scanner: Scanner, run: SimulatedRun, pose: np.ndarray) -> np.ndarray:

@@ -7,7 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from shard_nipype.io.shot_files import TWIST_COLUMNS
 from shard_nipype.io.text import write_json
+from shard_nipype.io.tsv import Table, write_table
 from shard_nipype.provenance import digest
 from shard_nipype.simulation.acquisition import SimulatedRun
 from shard_nipype.simulation.artefacts import (
@@ -229,10 +231,12 @@ def _write_truth(
 def _write_shots(
     subject: Subject, storage: Storage, motion: RunMotion, blotched: np.ndarray, scored: np.ndarray
 ) -> None:
-    lines = ["volume\tslices\tt_x\tt_y\tt_z\tr_x\tr_y\tr_z\tweight\tblotched\tbrain"]
-    for volume, shot in np.ndindex(motion.dropped.shape):
-        slices = ",".join(map(str, storage.slices(storage.run.shots[shot])))
-        pose = [f"{value:.9g}" for value in motion.poses[volume, shot]]
-        marks = [int(mark[volume, shot]) for mark in (~motion.dropped, blotched, scored)]
-        lines.append("\t".join(map(str, [volume, slices, *pose, *marks])))
-    (subject.truth / f"{subject.stem(storage.run)}_shots.tsv").write_text("\n".join(lines) + "\n")
+    volumes, shots = np.indices(motion.dropped.shape).reshape(2, -1)
+    marks = {"weight": ~motion.dropped, "blotched": blotched, "brain": scored}
+    table: Table = {
+        "volume": volumes,
+        "slices": [",".join(map(str, storage.slices(storage.run.shots[shot]))) for shot in shots],
+        **dict(zip(TWIST_COLUMNS, motion.poses[volumes, shots].T, strict=True)),
+        **{name: mark[volumes, shots].astype(int) for name, mark in marks.items()},
+    }
+    write_table(subject.truth / f"{subject.stem(storage.run)}_shots.tsv", table, digits=9)
