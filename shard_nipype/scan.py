@@ -13,6 +13,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from shard_nipype.finding import Sentence
+
 Vector = tuple[float, float, float]
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -162,7 +164,7 @@ class Scan:
     supplied: Supplied = Supplied()
     in_dataset: bool = False  # whether its runs are part of a BIDS dataset, and not plain files
     assumptions: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Sentence, ...] = ()
     mask_volume: int | None = None  # the volume on which the mask was drawn, across runs
     unusable_volumes: tuple[int, ...] = ()  # across runs; they get no weight in any estimate
     anatomy: Anatomy | None = None

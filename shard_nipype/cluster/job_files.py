@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
+from shard_nipype import finding
 from shard_nipype.cluster.job import Job
 from shard_nipype.errors import InputError
 from shard_nipype.provenance import code_version
@@ -17,7 +18,9 @@ _PATH = "$path"
 
 
 def job_to_json(job: Job) -> str:
-    record = {"code_version": code_version(), "job": dataclasses.asdict(job)}
+    content = dataclasses.asdict(job)
+    content["scan"]["warnings"] = list(map(finding.record, job.scan.warnings))
+    record = {"code_version": code_version(), "job": content}
     return json.dumps(record, default=_plain) + "\n"
 
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Findings:
         try:
             yield
         except InputError as error:
-            self.warnings.append(str(error))
+            self.warnings.append(Finding("metadata-ignored", "check", str(error)))
 
     def extend(self, other: "Findings") -> None:
         self.problems += other.problems

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding, record
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.io.text import read_json
 from shard_nipype.io.workfiles import create_image, map_array, map_image
@@ -21,8 +22,8 @@ Record = TypeVar("Record")
 _LARGEST_LIST = 4096  # numbers; text is slow for more
 
 
-def write_record(path: Path, record: Any) -> str:
-    content = encode(record, path.with_suffix(""))
+def write_record(path: Path, value: Any) -> str:
+    content = encode(value, path.with_suffix(""))
     path.write_text(json.dumps(content, allow_nan=False) + "\n")
     return str(path)
 
@@ -41,6 +42,8 @@ def read_record(path: Path | str, kind: type[Record]) -> Record:
 
 def encode(value: Any, stem: Path) -> Any:
     """JSON's values, with null for NaN. The names of any files start with `stem`."""
+    if isinstance(value, Finding):
+        return record(value)
     if isinstance(value, Image):
         path = Path(f"{stem}.nii")
         create_image(path, value.values.shape, np.float32, value.affine)[...] = value.values
@@ -67,6 +70,8 @@ def decode(value: Any, kind: Any, folder: Path) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else decode(value, arguments[0], folder)
+    if kind in (str, Finding) and isinstance(value, dict):
+        return Finding.of(value)
     if kind is Image:
         return Image(map_image(folder / value["File"])[0], np.array(value["Affine"]))
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype import __version__
+from shard_nipype import __version__, finding
 from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.model.shard import learn_basis
 from shard_nipype.outputs.result import Result
@@ -45,6 +45,7 @@ def record(result: Result) -> dict[str, Any]:
         "Series": "model" if result.own.measured is None else "measured",
         "AnatomicalSpace": scan.anatomy and scan.anatomy.space,
         "Warnings": result.warnings,
+        "Findings": list(map(finding.record, result.warnings)),
         "Assumptions": result.assumptions,
         "VolumesPerShell": result.acquisition.volumes_per_shell.tolist(),
         "VoxelSize": voxel_sizes(np.array(scan.runs[0].affine)).round(4).tolist(),

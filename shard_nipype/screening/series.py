@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from shard_nipype.errors import volumes_named
+from shard_nipype.finding import Finding
 from shard_nipype.scan import Run
 from shard_nipype.screening.thumbnails import Thumbnails, thumbnails_of
 
@@ -65,7 +66,8 @@ class ScreenedRun:
         return in_file if in_file == in_scan else f"{in_file} ({in_scan} of the scan)"
 
     def warn(self, volumes: Iterable[int], text: str) -> None:
-        self.warnings.append(f"{self.run.image.name}, {self.named(volumes)}: {text}")
+        located = f"{self.run.image.name}, {self.named(volumes)}: {text}"
+        self.warnings.append(Finding.of(text).reworded(located))
 
     def leave_out(self, volumes: Iterable[int], sentence: str = NOT_USED) -> None:
         """Marks volumes as unusable, which the next warning says in this `sentence`."""
@@ -79,7 +81,8 @@ class ScreenedRun:
                 truth = f"Nothing can replace {self.named(kept)}, so the fit keeps them."
                 if kept != volumes:
                     truth += f" It leaves out {self.named(volumes - kept)}."
-                self.warnings[index] = self.warnings[index].replace(sentence, truth)
+                warning = Finding.of(self.warnings[index])
+                self.warnings[index] = warning.reworded(warning.replace(sentence, truth))
 
 
 def bvalue_groups(bvalues: np.ndarray) -> list[np.ndarray]:
