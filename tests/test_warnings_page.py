@@ -1,7 +1,7 @@
 """docs/warnings.md against the warnings in the source.
 
-A warning is recognised by where its text goes: into `warn`, `warning`, a list of warnings or notes,
-or a returned list of sentences. One that is passed on in any other way escapes the second test.
+A warning is recognised by where its text goes: into a `Finding`, `warn`, `warning`, a list of
+warnings or notes, or a returned list of sentences.
 """
 
 import ast
@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from shard_nipype.finding import SEVERITIES
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("shard_nipype", "interfaces", "workflows")
-SINK = re.compile(r".*\.(warn|warning)|(.*warnings.*|messages|notes)\.append")
+SINK = re.compile(r"Finding|.*\.(warn|warning)|(.*warnings.*|messages|notes)\.append")
 
 
 def texts(node):
@@ -86,3 +88,40 @@ def test_every_warning_is_quoted(source, quoted):
     assert len(worded) > len(quoted) / 2, "the warnings are no longer recognised"
     missing = [place for place, text in worded.items() if not any(x in text for x in quoted)]
     assert missing == []
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """The severities and the phrases of each code."""
+    page = (ROOT / "docs" / "warnings.md").read_text()
+    found = re.findall(r"^\| `([a-z0-9-]+)` \| ([a-z, ]+) \| (.*?) \|", page, re.MULTILINE)
+    assert len({code for code, *_ in found}) == len(found), "a code has two rows"
+    return {code: (set(x.split(", ")), re.findall("“(.*?)”", says)) for code, x, says in found}
+
+
+@pytest.fixture(scope="module")
+def coded(source):
+    """Each call that is given a code and a severity, as (code, severities, its function)."""
+    return [
+        (call.args[0].value, set(texts(call.args[1])) & set(SEVERITIES), function)
+        for tree in source.values()
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for call in ast.walk(function)
+        if isinstance(call, ast.Call) and re.fullmatch(r"Finding|.*\.warn", ast.unparse(call.func))
+        if len(call.args) == 3 and isinstance(call.args[0], ast.Constant)
+    ]
+
+
+def test_every_code_has_a_row_with_its_severities(coded, rows):
+    given = {}
+    for code, severities, _ in coded:
+        given.setdefault(code, set()).update(severities)
+    assert given == {code: row[0] for code, row in rows.items() if code in given}
+
+
+def test_a_row_quotes_the_warning_that_has_its_code(coded, rows):
+    elsewhere = {"metadata-ignored"}  # its sentence is that of an error
+    for code, _, function in coded:
+        text = "\n".join(texts(function))
+        assert code in elsewhere or any(phrase in text for phrase in rows[code][1]), code

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.smooth_image import finite, voxel_sizes
 from shard_nipype.io.images import phase_to_radians, read_image
@@ -98,13 +99,21 @@ def _from_phase(
 def _implausible_field_warnings(path: Path, hz: np.ndarray) -> tuple[str, ...]:
     if not hz.any():
         return (
-            f"{path.name} is zero everywhere, so it corrects nothing. Check that it is the right "
-            "file.",
+            Finding(
+                "field-implausible",
+                "check",
+                f"{path.name} is zero everywhere, so it corrects nothing. Check that it is the "
+                "right file.",
+            ),
         )
     low, high = np.percentile(hz, (1, 99))
     if _PLAUSIBLE_HZ[0] <= high - low <= _PLAUSIBLE_HZ[1]:
         return ()
     return (
-        f"{path.name} gives a field from {low:.3g} to {high:.3g} Hz, which is implausible for a "
-        "head. Check its units, or its echo times.",
+        Finding(
+            "field-implausible",
+            "check",
+            f"{path.name} gives a field from {low:.3g} to {high:.3g} Hz, which is implausible for "
+            "a head. Check its units, or its echo times.",
+        ),
     )

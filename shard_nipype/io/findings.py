@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from shard_nipype.errors import InputError
-from shard_nipype.finding import Finding
+from shard_nipype.finding import Finding, Severity
 
 
 @dataclass
@@ -13,6 +13,9 @@ class Findings:
     problems: list[InputError] = field(default_factory=list)  # each one refuses the scan
     warnings: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
+
+    def warn(self, code: str, severity: Severity, text: str) -> None:
+        self.warnings.append(Finding(code, severity, text))
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -28,7 +31,7 @@ class Findings:
         try:
             yield
         except InputError as error:
-            self.warnings.append(Finding("metadata-ignored", "check", str(error)))
+            self.warn("metadata-ignored", "check", str(error))
 
     def extend(self, other: "Findings") -> None:
         self.problems += other.problems

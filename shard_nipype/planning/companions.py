@@ -99,10 +99,12 @@ class Companions:
             if mask := _best_named(masks, runs[0].entities):
                 return mask
         if self._derivatives:
-            findings.warnings.append(
+            findings.warn(
+                "mask-not-found",
+                "note",
                 "The --derivatives folders have no _desc-brain_mask in the native space of "
                 f"{runs[0].image.name}, so a mask is made from the data. To use your own, give it "
-                "with --mask."
+                "with --mask.",
             )
         return None
 
@@ -219,9 +221,11 @@ def _intended_stems(sidecar: Sidecar) -> set[str]:
 def _first_of(sidecars: Sequence[Sidecar], findings: Findings) -> Sidecar:
     if len(sidecars) > 1:
         names = ", ".join(sidecar.image.name for sidecar in sidecars)
-        findings.warnings.append(
+        findings.warn(
+            "several-field-maps",
+            "check",
             f"Several field maps are linked to this scan: {names}. The first is applied to all its "
-            "runs; use --field to choose another."
+            "runs; use --field to choose another.",
         )
     return sidecars[0]
 

@@ -69,10 +69,12 @@ def _stated_encodings(
     if (rows := sidecar.rows("pe_scheme")) is not None:
         source = sidecar.sources["pe_scheme"]
         if {"PhaseEncodingDirection", "TotalReadoutTime"} & set(sidecar.overridden):
-            findings.warnings.append(
+            findings.warn(
+                "metadata-overruled",
+                "check",
                 f"{header.path.name}: the PhaseEncodingDirection or TotalReadoutTime from "
                 "--metadata has no effect, because the sidecar has a pe_scheme. Override pe_scheme "
-                "instead, or give --pe-scheme."
+                "instead, or give --pe-scheme.",
             )
         encodings = _from_rows(rows, source)
         check_count(len(encodings), header.volumes, "phase encodings", source, settings, findings)

@@ -159,25 +159,33 @@ def review_merge(runs: Sequence[RunFiles], unwarped: bool, findings: Findings) -
             "The runs have no AcquisitionTime, so they are taken in the order of their names."
         )
     if not all(map(is_signed, runs)):
-        findings.warnings.append(
+        findings.warn(
+            "encoding-assumed",
+            "check",
             f"{names}: the runs are taken to share a phase-encoding direction, although not all "
-            f"their sidecars give one. Add PhaseEncodingDirection, or {apart}."
+            f"their sidecars give one. Add PhaseEncodingDirection, or {apart}.",
         )
     times = [time for series in runs if (time := series.run.repetition_time)]
     if times and max(times) > 1.1 * min(times):
-        findings.warnings.append(
+        findings.warn(
+            "repetition-times-differ",
+            "check",
             f"{names}: the runs' repetition times range from {min(times):g} to {max(times):g} s, "
             "so their contrast differs, and only their overall intensity is matched. If that "
-            f"matters, {apart}."
+            f"matters, {apart}.",
         )
     sizes = np.array([np.sort(series.header.voxel_sizes) for series in runs])
     if np.any(sizes.max(axis=0) > 1.05 * sizes.min(axis=0)):
-        findings.warnings.append(
+        findings.warn(
+            "voxel-sizes-differ",
+            "note",
             f"{names}: the runs' voxel sizes differ, and the outputs get those of the first. To "
-            f"keep each run's own, {apart}."
+            f"keep each run's own, {apart}.",
         )
     if unwarped and len({str(s) for x in runs if (s := x.sidecar.get("ShimSetting"))}) > 1:
-        findings.warnings.append(
+        findings.warn(
+            "shims-differ",
+            "check",
             f"{names}: the runs' ShimSettings differ, but one B0 field is applied to all of them. "
-            "Check the distortion correction in the report."
+            "Check the distortion correction in the report.",
         )

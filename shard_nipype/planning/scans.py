@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import MAX_VOLUMES, read_header
 from shard_nipype.io.images import is_blank
@@ -109,7 +110,7 @@ def _without_traces(session: list[RunFiles]) -> tuple[list[RunFiles], list[Outco
         )
         outcomes.append(Outcome(shared_name([trace.entities]), note=note))
         for series in rest:  # it might be a true run with a blank .bvec
-            series.findings.warnings.append(note)
+            series.findings.warn("trace-series", "note", note)
     return rest, outcomes
 
 
@@ -171,10 +172,12 @@ def _drafts(
     for each in drafts:
         for other in (series for series in group if series not in each.members):
             reasons = (encoding_difference(series, other) for series in each.members)
-            each.findings.warnings.append(
+            each.findings.warn(
+                "unmerged-distortion",
+                "note",
                 f"Not merged with {other.image.name}: "
                 f"{next(filter(None, reasons), 'only one has a known phase encoding')}. Merging "
-                f"would need distortion correction, which is not possible: {obstacle(whole)}."
+                f"would need distortion correction, which is not possible: {obstacle(whole)}.",
             )
     return drafts
 
@@ -199,9 +202,13 @@ def _by_contrast(
         for each in _drafts(group, field_runs, companions, settings):
             each.findings.extend(draft.findings)
             each.findings.warnings += [
-                f"{series.image.name} is not merged with {other.image.name}, because they do not "
-                f"measure the same thing: {reason}. If they are meant to, check their .bval and "
-                ".bvec files."
+                Finding(
+                    "unmerged-contrast",
+                    "check",
+                    f"{series.image.name} is not merged with {other.image.name}, because they do "
+                    f"not measure the same thing: {reason}. If they are meant to, check their "
+                    ".bval and .bvec files.",
+                )
                 for series in each.members
                 for other in rest
                 if (reason := check.difference(series.run, other.run))
@@ -283,9 +290,11 @@ def _with_phases_alike(
     lacking = [run for run in runs if any(run.bvalues) and not run.phase]
     if not lacking or not any(run.phase for run in runs) or settings.denoise_method == "none":
         return tuple(runs)
-    findings.warnings.append(
+    findings.warn(
+        "phase-missing",
+        "note",
         f"{lacking[0].image.name} has no phase image, so the phase images of the other runs are "
-        "not used either. Add it, or pass --separate-all-dwis."
+        "not used either. Add it, or pass --separate-all-dwis.",
     )
     return tuple(replace(run, phase=None) for run in runs)
 
@@ -299,10 +308,12 @@ def _field(
 ) -> MeasuredField | EstimatedField | None:
     if unwarping.obstacle:
         if any(len(set(run.encodings)) > 1 for run in unwarping.runs):
-            findings.warnings.append(
+            findings.warn(
+                "encodings-without-field",
+                "fail",
                 f"{members[0].image.name}: the volumes have different phase encodings, but "
                 "distortion is not corrected, so the result mixes differently distorted images. "
-                f"The reason: {unwarping.obstacle}."
+                f"The reason: {unwarping.obstacle}.",
             )
         return None
     check_labels_agree(members)

@@ -104,9 +104,11 @@ def _find_nodes(
     limits = QSpace(tuple(nodes.tolist()), (limit,) * len(nodes), continuous=True)
     orders, labels = node_orders(limits, bvalues, directions), nearest_nodes(nodes, bvalues)
     if not any(orders):
-        findings.warnings.append(
+        findings.warn(
+            "no-anisotropy",
+            "check",
             f"{source.name}: the scan is fitted with harmonic order 0, so its corrected signal is "
-            "the same in all directions. Do not estimate anisotropy from it."
+            "the same in all directions. Do not estimate anisotropy from it.",
         )
     shells = []
     for label, (node, order) in enumerate(zip(limits.nodes, orders, strict=True)):
@@ -149,9 +151,11 @@ def _order_limits(
             )
             return [(order, False) for order in orders]
         if settings.protocol == "dhcp":
-            findings.warnings.append(
+            findings.warn(
+                "preset-shells",
+                "check",
                 "The b-values are not those of the dhcp preset, so each shell's harmonic order "
-                "follows from its number of directions. Check that the preset suits these data."
+                "follows from its number of directions. Check that the preset suits these data.",
             )
     return [(MAX_ORDER, False)] * len(means)
 
@@ -162,18 +166,24 @@ def _choose_order(
     order = supported_order(distinct, limit, 1.0 if asked else DIRECTIONS_PER_COEFFICIENT)
     shell = f"{source.name}: the b={bvalue:.0f} shell has {len(distinct)} distinct directions"
     if order == 0:
-        findings.warnings.append(
+        findings.warn(
+            "no-anisotropy",
+            "check",
             f"{shell} and is fitted with harmonic order 0, so all its corrected volumes are the "
-            "same. Do not estimate anisotropy from this shell."
+            "same. Do not estimate anisotropy from this shell.",
         )
     elif asked and order < limit:
-        findings.warnings.append(
+        findings.warn(
+            "lmax-lowered",
+            "note",
             f"{shell}, which determine order {order} but not the {limit} that --lmax asks for. "
-            f"Order {order} is used."
+            f"Order {order} is used.",
         )
     elif len(distinct) < DIRECTIONS_PER_COEFFICIENT * coefficient_count(order):
-        findings.warnings.append(
+        findings.warn(
+            "few-spare-directions",
+            "note",
             f"{shell}, barely enough for harmonic order {order}. Rejected slices cannot be "
-            "predicted from the other directions, so check in the report that few were rejected."
+            "predicted from the other directions, so check in the report that few were rejected.",
         )
     return order

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header
 from shard_nipype.io.sidecars import Sidecar
@@ -111,9 +112,11 @@ def find_shots(
     if order is None and settings.protocol != "dhcp":
         return _untimed_shots(name, slices, multiband or 1, fault, findings), False
     if multiband is None:
-        findings.warnings.append(
+        findings.warn(
+            "multiband-assumed",
+            "check",
             f"{name} states no multiband factor, and is taken to be single band. If it is "
-            "multiband, give --multiband."
+            "multiband, give --multiband.",
         )
         multiband = 1
     if slices % multiband or slices == multiband:
@@ -130,8 +133,11 @@ def find_shots(
     if order is not None:
         return ordered(multiband_groups(slices, multiband), order), True
     if fault and sidecar.get("SliceTiming"):
-        findings.warnings.append(
-            f"{name}: {fault}, so the dhcp preset's slice order is used instead. Check the sidecar."
+        findings.warn(
+            "preset-slice-order",
+            "note",
+            f"{name}: {fault}, so the dhcp preset's slice order is used instead. Check the "
+            "sidecar.",
         )
     findings.assumptions.append(f"{name}: the dhcp preset sets the slice order 3,2.")
     return _dhcp_shots(header, axis, multiband), True
@@ -212,7 +218,7 @@ def _shot_fault(shots: Shots, multiband: int | None) -> str:
 def _untimed_shots(name: str, slices: int, multiband: int, fault: str, findings: Findings) -> Shots:
     effect = "motion is corrected per volume, not per slice (outlier slices are still rejected)"
     if fault:
-        findings.warnings.append(f"{name}: {fault}, so {effect}. {_ORDER_REMEDY}")
+        findings.warn("no-slice-timing", "note", f"{name}: {fault}, so {effect}. {_ORDER_REMEDY}")
     else:
         findings.assumptions.append(f"{name}: slice timing is ignored, so {effect}.")
     regular = slices % multiband == 0 and slices > multiband
@@ -266,7 +272,9 @@ def find_profile(
             f", which overrides the SliceThickness of {thickness:g} mm." if thickness else "."
         )
         fits = thickness is None or abs(thickness - usual) < 0.1 * usual
-        (findings.assumptions if fits else findings.warnings).append(message)
+        (findings.assumptions if fits else findings.warnings).append(
+            Finding("preset-slice-profile", "check", message)
+        )
         return usual, protocol.PROFILE
     if thickness is None:
         findings.assumptions.append(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.images import value_range
@@ -38,7 +39,13 @@ def read_supplied(scan: Scan, settings: Settings, findings: Findings) -> Supplie
         messages = (
             findings.warnings if settings.method.eddy_currents == "on" else findings.assumptions
         )
-        messages.append("With --fixed-motion, eddy currents are neither estimated nor corrected.")
+        messages.append(
+            Finding(
+                "eddy-with-fixed-motion",
+                "note",
+                "With --fixed-motion, eddy currents are neither estimated nor corrected.",
+            )
+        )
     if settings.protocol == "dhcp" and settings.slice_weights is None:
         with findings.collecting():
             downwards = protocol.runs_downwards(
@@ -139,8 +146,10 @@ def _shot_weights(path: Path, scan: Scan, findings: Findings) -> tuple[float, ..
     _check_weights(table, path)
     shots = [table[list(shot), volume] for volume, each in enumerate(volumes) for shot in each]
     if any(np.ptp(weights) > 1e-3 for weights in shots):
-        findings.warnings.append(
+        findings.warn(
+            "weights-differ-in-shot",
+            "check",
             f"{path.name} gives different weights to slices that were excited together. Each shot "
-            "gets the median of its slices' weights."
+            "gets the median of its slices' weights.",
         )
     return tuple(float(np.median(weights)) for weights in shots)

@@ -72,8 +72,10 @@ def _choose(
         if not missing:
             choice.measured = files
             return
-        findings.warnings.append(
-            f"{files.image.name} is not applied, because metadata are missing: {missing}."
+        findings.warn(
+            "field-metadata-missing",
+            "check",
+            f"{files.image.name} is not applied, because metadata are missing: {missing}.",
         )
     maps = companions.epi_maps(members, settings, findings) if settings.estimate_field else []
     if settings.estimate_field and not _opposed([*members, *(x for x in maps if x.usable)]):
@@ -83,7 +85,11 @@ def _choose(
         return
     if maps:
         names = ", ".join(series.image.name for series in maps)
-        findings.warnings.append(f"No field is estimated from {names}: {choice.obstacle}.")
+        findings.warn(
+            "field-not-estimated",
+            "check",
+            f"No field is estimated from {names}: {choice.obstacle}.",
+        )
     elif settings.estimate_field:
         _warn_of_unlinked_maps(members, companions, findings)
 
@@ -137,8 +143,11 @@ def _estimate(
     if not _missing_metadata(members):
         complete = [series for series in pool if not _missing_metadata([series])]
         if len(complete) < len(pool) and _opposed(complete):
-            choice.findings.warnings.append(
-                f"A field map is left out, because metadata are missing: {_missing_metadata(pool)}."
+            choice.findings.warn(
+                "field-metadata-missing",
+                "check",
+                "A field map is left out, because metadata are missing: "
+                f"{_missing_metadata(pool)}.",
             )
             pool = complete
     if unsigned := [series for series in pool if not is_signed(series)]:
@@ -210,10 +219,12 @@ def _echo_gap(one: RunFiles, other: RunFiles) -> float:
 def _review_echo_times(pool: Sequence[RunFiles], findings: Findings) -> None:
     furthest = max(pool, key=lambda series: _echo_gap(series, pool[0]))
     if (gap := _echo_gap(furthest, pool[0])) > _SIMILAR_ECHO_SECONDS and any(furthest.run.bvalues):
-        findings.warnings.append(
+        findings.warn(
+            "field-echo-time",
+            "check",
             f"The B0 field is estimated with {furthest.image.name}, whose echo time differs from "
             f"this scan's by {1000 * gap:.0f} ms. The difference in contrast can bias the field. "
-            "Check the distortion correction in the report, or pass --no-field-estimation."
+            "Check the distortion correction in the report, or pass --no-field-estimation.",
         )
     elif not all(same_echo_time(series, pool[0]) for series in pool):
         findings.assumptions.append(
@@ -266,13 +277,17 @@ def _warn_of_unlinked_maps(
     members: Sequence[RunFiles], companions: Companions, findings: Findings
 ) -> None:
     if paths := companions.unlinked():
-        findings.warnings.append(
+        findings.warn(
+            "field-map-unlinked",
+            "check",
             f"{', '.join(path.name for path in paths)}: not used, because no sidecar links it to "
-            "this scan. Add IntendedFor, or B0FieldIdentifier and B0FieldSource."
+            "this scan. Add IntendedFor, or B0FieldIdentifier and B0FieldSource.",
         )
     elif sources := [label for x in members for label in x.sidecar.labels("B0FieldSource")]:
-        findings.warnings.append(
+        findings.warn(
+            "field-source-unknown",
+            "check",
             f"{_names(members)}: B0FieldSource names {sources[0]!r}, but no usable field map has "
             "that B0FieldIdentifier, so distortion is not corrected. Check the sidecars in the "
-            "fmap folder."
+            "fmap folder.",
         )

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from shard_nipype.errors import volumes_named
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition, Pivot
 from shard_nipype.geometry.poses import mean_poses
 from shard_nipype.geometry.resampling import Image
@@ -109,8 +110,13 @@ def warn_of_misaligned(
         "you chose a preset or your own epochs, try the default settings.",
     }
     return [
-        f"{acquisition.scan.run_names}: the correction failed for {volumes_named(own)}, which "
-        f"remain{'s' * (len(own) == 1)} misaligned by several degrees or millimetres. {outcome}"
+        Finding(
+            "misaligned-volumes",
+            "fail" if weighted else "check",
+            f"{acquisition.scan.run_names}: the correction failed for {volumes_named(own)}, which "
+            f"remain{'s' * (len(own) == 1)} misaligned by several degrees or millimetres. "
+            f"{outcome}",
+        )
         for weighted, outcome in outcomes.items()
         if (own := [volume for volume in misaligned if has_weight[volume] == weighted])
     ]

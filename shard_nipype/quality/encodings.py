@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.resampling import Image, embed, resample, whole_grid
 from shard_nipype.model.slices import Series
 from shard_nipype.parallel import thread_map
@@ -80,8 +81,12 @@ def check_encodings(images: EncodingImages | None) -> list[str]:
     if images is None or images.remaining <= 1.05:
         return []
     return [
-        "The B0 field makes the phase encodings agree less: distortion correction increases the "
-        f"squared difference between their b=0 images {images.remaining:.1f}-fold. Check the "
-        "field's sign and units, PhaseEncodingDirection and TotalReadoutTime, or pass --ignore "
-        "fieldmaps."
+        Finding(
+            "field-harmful",
+            "fail",
+            "The B0 field makes the phase encodings agree less: distortion correction increases "
+            f"the squared difference between their b=0 images {images.remaining:.1f}-fold. Check "
+            "the field's sign and units, PhaseEncodingDirection and TotalReadoutTime, or pass "
+            "--ignore fieldmaps.",
+        )
     ]

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.model.harmonics import sh_basis, shell_rows
 from shard_nipype.model.qspace import Coefficients
@@ -47,10 +48,14 @@ def check_gradients(
         return []
     others = " and of the runs merged with it" if len(runs) > 1 else ""
     return [
-        f"The gradient table of {runs[0].image.name}{others} seems to have a flipped or swapped "
-        "axis: fibres are clearly more continuous with its rows taken as "
-        f"{change.bvec_rows(runs[0])}. Correct the .bvec file and run again. Until then, the "
-        "directions in the outputs and their rotation with the head are wrong."
+        Finding(
+            "bvec-axes",
+            "fail",
+            f"The gradient table of {runs[0].image.name}{others} seems to have a flipped or "
+            "swapped axis: fibres are clearly more continuous with its rows taken as "
+            f"{change.bvec_rows(runs[0])}. Correct the .bvec file and run again. Until then, the "
+            "directions in the outputs and their rotation with the head are wrong.",
+        )
     ]
 
 

@@ -5,6 +5,7 @@ from math import gcd
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
 from shard_nipype.motion.registration import Measurements
@@ -42,9 +43,13 @@ def check_slice_order(
         if smoother:
             best = min(smoother, key=smoother.__getitem__)
             warnings.append(
-                f"The motion in {run.image.name} does not follow its slice order: it is clearly "
-                f"smoother in another order ({best}). Check SliceTiming, or give the right order "
-                "with --slice-order."
+                Finding(
+                    "slice-order-doubtful",
+                    "check",
+                    f"The motion in {run.image.name} does not follow its slice order: it is "
+                    f"clearly smoother in another order ({best}). Check SliceTiming, or give the "
+                    "right order with --slice-order.",
+                )
             )
     return warnings
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from shard_nipype.finding import Finding
 from shard_nipype.model.directions import supported_order
 from shard_nipype.model.harmonics import sh_basis
 from shard_nipype.quality.gradient_axes import AxisChange, straightest_axes
@@ -38,9 +39,13 @@ def compare_axes(runs: Sequence[ScreenedRun]) -> None:
             lengths = np.linalg.norm(changed, axis=1, keepdims=True)
             screened.relabel(screened.bvalues, changed / np.where(lengths > 0, lengths, 1))
         screened.warnings.append(
-            f"The gradient table of {screened.run.image.name} has a flipped or swapped axis: "
-            "fibres are clearly more continuous with its rows taken as "
-            f"{change.bvec_rows(screened.run)}. {outcome}."
+            Finding(
+                "bvec-axes-of-run",
+                "check" if AxisChange() in changes else "fail",
+                f"The gradient table of {screened.run.image.name} has a flipped or swapped axis: "
+                "fibres are clearly more continuous with its rows taken as "
+                f"{change.bvec_rows(screened.run)}. {outcome}.",
+            )
         )
 
 

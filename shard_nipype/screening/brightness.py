@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.screening.series import NOT_USED, ScreenedRun, bvalue_groups
 
 _NOISE_CORRELATION = 0.2  # between neighbouring voxels of a thumbnail; a head gives over 0.7
@@ -49,7 +50,12 @@ def find_empty(
     if empty.any():
         screened.leave_out(volumes := np.flatnonzero(empty).tolist(), outcome)
         screened.warn(
-            volumes, f"no signal, only noise or zeros. {outcome} Check the export from the scanner."
+            volumes,
+            Finding(
+                "empty-volumes",
+                "check",
+                f"no signal, only noise or zeros. {outcome} Check the export from the scanner.",
+            ),
         )
 
 
@@ -80,8 +86,12 @@ def find_copies(screened: ScreenedRun) -> None:
         screened.leave_out(copies)
         screened.warn(
             copies,
-            "exact copies of earlier volumes, though their b-values or directions differ. "
-            f"{NOT_USED} Convert the series again.",
+            Finding(
+                "copied-volumes",
+                "check",
+                "exact copies of earlier volumes, though their b-values or directions differ. "
+                f"{NOT_USED} Convert the series again.",
+            ),
         )
 
 
@@ -132,10 +142,15 @@ def undo_scales(screened: ScreenedRun) -> bool:
         screened.series[index] /= np.float32(factors[index])
     screened.warn(
         np.flatnonzero(scaled),
-        f"both signal and noise are {factors[scaled].min():.3g} to {factors[scaled].max():.3g} "
-        "times those of other volumes with the same b-value, so they were stored on another scale. "
-        "They were rescaled to match in noise level, which is only approximate, especially between "
-        "b-values. Convert the series again, applying each volume's own scale factor.",
+        Finding(
+            "volumes-rescaled",
+            "check",
+            f"both signal and noise are {factors[scaled].min():.3g} to {factors[scaled].max():.3g} "
+            "times those of other volumes with the same b-value, so they were stored on another "
+            "scale. They were rescaled to match in noise level, which is only approximate, "
+            "especially between b-values. Convert the series again, applying each volume's own "
+            "scale factor.",
+        ),
     )
     return True
 
@@ -169,8 +184,12 @@ def find_computed(screened: ScreenedRun) -> None:
         screened.leave_out(computed)
         screened.warn(
             computed,
-            "labelled b=0, but without the background noise of the acquired volumes, like an ADC "
-            f"map that the scanner appended. {NOT_USED} Remove such maps from the series.",
+            Finding(
+                "derived-volume",
+                "note",
+                "labelled b=0, but without the background noise of the acquired volumes, like an "
+                f"ADC map that the scanner appended. {NOT_USED} Remove such maps from the series.",
+            ),
         )
 
 
@@ -191,25 +210,37 @@ def find_misfits(screened: ScreenedRun) -> None:
     if misfit.mean() > _MOST_MISFITS:
         screened.warn(
             np.flatnonzero(misfit),
-            "their brightness does not fit their b-values. So many volumes are affected that the "
-            "right b-values cannot be inferred: do not use the result. Check that the .bval file "
-            "belongs to this image.",
+            Finding(
+                "bvalues-wrong",
+                "fail",
+                "their brightness does not fit their b-values. So many volumes are affected that "
+                "the right b-values cannot be inferred: do not use the result. Check that the "
+                ".bval file belongs to this image.",
+            ),
         )
         return
     unweighted = misfit & _like_unweighted(screened, ~misfit)
     if unweighted.any():
         screened.warn(
             np.flatnonzero(unweighted),
-            "labelled as diffusion weighted, but with the brightness and contrast of b=0. They are "
-            "treated as b=0, also in the outputs. Correct the .bval and .bvec files.",
+            Finding(
+                "b0-labelled-weighted",
+                "check",
+                "labelled as diffusion weighted, but with the brightness and contrast of b=0. They "
+                "are treated as b=0, also in the outputs. Correct the .bval and .bvec files.",
+            ),
         )
         screened.relabel(np.where(unweighted, 0.0, screened.bvalues), screened.directions)
     if volumes := np.flatnonzero(misfit & ~unweighted).tolist():
         screened.leave_out(volumes)
         screened.warn(
             volumes,
-            "far brighter or darker, in all slices, than other volumes with the same b-value. "
-            f"{NOT_USED} Check these images, and their b-values in the .bval file.",
+            Finding(
+                "odd-brightness",
+                "check",
+                "far brighter or darker, in all slices, than other volumes with the same b-value. "
+                f"{NOT_USED} Check these images, and their b-values in the .bval file.",
+            ),
         )
 
 
@@ -293,8 +324,12 @@ def check_attenuation(screened: ScreenedRun) -> None:
             continue
         screened.warn(
             group,
-            f"at b={high:.0f} {cause} {screened.named(lower)} at b={low:.0f}, which diffusion "
-            f"cannot explain. {outcome} Check the .bval file, and that the volumes were stored "
-            "on one scale.",
+            Finding(
+                "shell-too-bright",
+                "fail",
+                f"at b={high:.0f} {cause} {screened.named(lower)} at b={low:.0f}, which diffusion "
+                f"cannot explain. {outcome} Check the .bval file, and that the volumes were stored "
+                "on one scale.",
+            ),
         )
         return

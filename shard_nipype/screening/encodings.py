@@ -12,6 +12,7 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
+from shard_nipype.finding import Finding
 from shard_nipype.model.directions import distinct_directions
 from shard_nipype.scan import NOMINAL_READOUT, Encoding
 from shard_nipype.screening.displacement import Reference
@@ -162,7 +163,14 @@ def compare_parts(parts: Sequence[Part], has_field: bool) -> list[Part]:
             outcome = "Both are treated as having the same phase encoding"
         elif not has_field:
             outcome = _MIXED
-        part.owner.warn(part.volumes, f"{cause}. {outcome}. {_REMEDY}")
+        part.owner.warn(
+            part.volumes,
+            Finding(
+                "encoding-mislabelled",
+                "fail" if outcome == _MIXED else "check",
+                f"{cause}. {outcome}. {_REMEDY}",
+            ),
+        )
         part.reverse()
         reversed_parts.append(part)
     return reversed_parts
@@ -209,8 +217,13 @@ def split_part(part: Part, has_field: bool) -> bool:
         if len(groups) > 1 and _alternate(groups):
             part.owner.warn(
                 part.volumes,
-                f"they are labelled with one phase encoding, but alternate between {len(groups)} "
-                f"different distortions, which are mixed in the result. {_REMEDY}",
+                Finding(
+                    "encodings-alternate",
+                    "fail",
+                    "they are labelled with one phase encoding, but alternate between "
+                    f"{len(groups)} different distortions, which are mixed in the result. "
+                    f"{_REMEDY}",
+                ),
             )
             return False
     return False
@@ -277,5 +290,12 @@ def _handle_reversed(odd: Part, has_field: bool) -> bool:
         owner.leave_out(odd.volumes.tolist(), f"{outcome}.")
     else:
         outcome = _MIXED
-    owner.warn(odd.volumes, f"{cause}. {outcome}. {_REMEDY}")
+    owner.warn(
+        odd.volumes,
+        Finding(
+            "reversed-volumes",
+            "fail" if outcome == _MIXED else "check",
+            f"{cause}. {outcome}. {_REMEDY}",
+        ),
+    )
     return has_field

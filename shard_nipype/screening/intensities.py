@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.io.headers import read_header
 from shard_nipype.screening.series import ScreenedRun
 
@@ -47,8 +48,12 @@ def _remove_spikes(screened: ScreenedRun, samples: np.ndarray, sizes: np.ndarray
     if affected:
         screened.warn(
             affected,
-            f"{count} values are over {_SPIKE} times as large as the brightest tissue, and were "
-            "replaced by the median of their neighbours. Check the conversion to NIfTI.",
+            Finding(
+                "spikes-replaced",
+                "note",
+                f"{count} values are over {_SPIKE} times as large as the brightest tissue, and "
+                "were replaced by the median of their neighbours. Check the conversion to NIfTI.",
+            ),
         )
     return bool(affected)
 
@@ -69,9 +74,13 @@ def _check_negative(
     if not (min(high, -lows.min()) > _RANGE_FILLED * half > reach and -lows.min() <= 1.001 * half):
         screened.warn(
             np.flatnonzero(lows < -high / 2),
-            f"there are negative values as large as the signal (down to {lows.min():g}), which a "
-            "magnitude image cannot hold. Check that this is not a phase or real image, and that "
-            "it did not overflow when it was converted.",
+            Finding(
+                "negative-values",
+                "fail",
+                f"there are negative values as large as the signal (down to {lows.min():g}), which "
+                "a magnitude image cannot hold. Check that this is not a phase or real image, and "
+                "that it did not overflow when it was converted.",
+            ),
         )
         return True
     volumes, count = np.flatnonzero(lows < -reach), 0
@@ -81,8 +90,13 @@ def _check_negative(
         count += int(wrapped.sum())
     screened.warn(
         volumes,
-        f"{count} bright voxels have negative values (down to {lows.min():g}), as they overflowed "
-        f"a signed integer type. They were restored by adding {2 * half:g}. {_CONVERT}",
+        Finding(
+            "overflow-restored",
+            "note",
+            f"{count} bright voxels have negative values (down to {lows.min():g}), as they "
+            f"overflowed a signed integer type. They were restored by adding {2 * half:g}. "
+            f"{_CONVERT}",
+        ),
     )
     return True
 
@@ -112,8 +126,12 @@ def _check_clipped(screened: ScreenedRun, highs: np.ndarray) -> None:
     if clipped:
         screened.warn(
             clipped,
-            f"{count} voxels are clipped (saturated) at {highs[clipped].max():g}. Their true "
-            f"values are lost, so diffusivities there will be too low. {_CONVERT}",
+            Finding(
+                "bright-values-lost",
+                "check",
+                f"{count} voxels are clipped (saturated) at {highs[clipped].max():g}. Their true "
+                f"values are lost, so diffusivities there will be too low. {_CONVERT}",
+            ),
         )
 
 
@@ -138,7 +156,11 @@ def _check_holes(screened: ScreenedRun, highs: np.ndarray) -> None:
     if holed:
         screened.warn(
             holed,
-            f"the values end at {top:g}, and there are dark holes among the brightest voxels, so "
-            "they seem to have overflowed and wrapped around. The result is wrong in those voxels. "
-            f"{_CONVERT}",
+            Finding(
+                "bright-values-lost",
+                "check",
+                f"the values end at {top:g}, and there are dark holes among the brightest voxels, "
+                "so they seem to have overflowed and wrapped around. The result is wrong in those "
+                f"voxels. {_CONVERT}",
+            ),
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.screening.series import ScreenedRun, bvalue_groups
 
 _IN_HEAD = 0.3  # of the brightest slice's signal
@@ -21,7 +22,11 @@ def check_missing_slices(screened: ScreenedRun) -> None:
     if volumes:
         screened.warn(
             volumes,
-            f"slices {np.flatnonzero(slices).tolist()} lie within the head, but are zero in every "
-            "volume of their b-value. The result there is not based on measurements, and may be "
-            "far off. Transfer and convert the series again.",
+            Finding(
+                "missing-slices",
+                "fail",
+                f"slices {np.flatnonzero(slices).tolist()} lie within the head, but are zero in "
+                "every volume of their b-value. The result there is not based on measurements, and "
+                "may be far off. Transfer and convert the series again.",
+            ),
         )

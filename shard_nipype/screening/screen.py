@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from shard_nipype.errors import volumes_named
+from shard_nipype.finding import Finding
 from shard_nipype.io.images import read_series
 from shard_nipype.model.directions import distinct_directions, supported_order
 from shard_nipype.parallel import serial_blas
@@ -93,10 +94,8 @@ def _screen_encodings(
         return replace(field, extra_runs=tuple(_usable(x) for x in extra if x.usable.any())), []
     else:
         return field, []
-    return None, [
-        f"{cause}. Susceptibility distortion is not corrected; see the other warnings for the "
-        "volumes concerned."
-    ]
+    effect = "Susceptibility distortion is not corrected; see the other warnings for the volumes"
+    return None, [Finding("field-not-applied", "check", f"{cause}. {effect} concerned.")]
 
 
 def _opposed(runs: Sequence[ScreenedRun]) -> bool:
@@ -145,9 +144,13 @@ def _without_volumes(scan: Scan, unusable: list[int], warnings: list[str]) -> Sc
         if lost[members].all():
             lost[members] = False
             warnings.append(
-                f"{scan.run_names}: no usable volume is left at b={shell.bvalue:.0f}, so the "
-                "corrected series holds no true signal in "
-                f"{volumes_named(np.flatnonzero(members))}. Do not use that b-value."
+                Finding(
+                    "shell-unusable",
+                    "fail",
+                    f"{scan.run_names}: no usable volume is left at b={shell.bvalue:.0f}, so the "
+                    "corrected series holds no true signal in "
+                    f"{volumes_named(np.flatnonzero(members))}. Do not use that b-value.",
+                )
             )
         elif shell.bvalue and not shell.span:  # a node's order rests on all the volumes
             distinct = distinct_directions(scan.directions[members & ~lost])
@@ -155,9 +158,13 @@ def _without_volumes(scan: Scan, unusable: list[int], warnings: list[str]) -> Sc
             shells[label] = Shell(shell.bvalue, order, len(distinct))
             if order < shell.order:
                 warnings.append(
-                    f"{scan.run_names}: the b={shell.bvalue:.0f} shell has {len(distinct)} usable "
-                    f"directions left, so it is fitted with harmonic order {order} instead of "
-                    f"{shell.order}."
+                    Finding(
+                        "order-lowered",
+                        "check",
+                        f"{scan.run_names}: the b={shell.bvalue:.0f} shell has {len(distinct)} "
+                        f"usable directions left, so it is fitted with harmonic order {order} "
+                        f"instead of {shell.order}.",
+                    )
                 )
     volumes = tuple(np.flatnonzero(lost).tolist())
     return replace(scan, shells=tuple(shells), unusable_volumes=volumes)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.io.images import read_volumes
 from shard_nipype.screening.anisotropy import anisotropy_of, follows_directions
 from shard_nipype.screening.brightness import misfits, tolerance
@@ -94,9 +95,13 @@ def realign_table(screened: ScreenedRun) -> None:
         outcome += ", although the images cannot confirm that this is right"
     screened.warn(
         np.flatnonzero(np.abs(chosen.bvalues - bvalues) > 0.1 * bvalues),
-        f"their brightness does not fit their b-values, which is explained if {chosen.cause}. The "
-        f"b-values were corrected, and the directions {outcome}. The outputs have the corrected "
-        "table. Check the .bval and .bvec files.",
+        Finding(
+            "bvalues-corrected",
+            "check",
+            f"their brightness does not fit their b-values, which is explained if {chosen.cause}. "
+            f"The b-values were corrected, and the directions {outcome}. The outputs have the "
+            "corrected table. Check the .bval and .bvec files.",
+        ),
     )
     # A volume that is left without a direction is labelled b=0, and `find_misfits` rejects it.
     screened.relabel(np.where(vectors.any(axis=1), chosen.bvalues, 0.0), vectors)
@@ -118,8 +123,12 @@ def _realign_directions(screened: ScreenedRun) -> None:
         if better and follows_directions(signals, vectors[shell]):
             screened.warn(
                 weighted,
-                f"their directions do not explain their signal, because they are listed {cause}. "
-                "The order was corrected, also in the outputs. Check the .bvec file.",
+                Finding(
+                    "directions-corrected",
+                    "check",
+                    "their directions do not explain their signal, because they are listed "
+                    f"{cause}. The order was corrected, also in the outputs. Check the .bvec file.",
+                ),
             )
             screened.relabel(bvalues, vectors)
             return
