@@ -1,7 +1,6 @@
-"""Finds a session's anatomical image, and chooses the voxel size of the outputs."""
+"""The anatomical space of a session's scans, and the voxel size of their outputs."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,20 +9,17 @@ import numpy as np
 from nibabel.orientations import io_orientation
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.smooth_image import voxel_sizes
-from shard_nipype.io.config import absolute
+from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
-from shard_nipype.io.images import is_blank
-from shard_nipype.io.names import entities_of, fill_in, natural_key, without
+from shard_nipype.io.names import entities_of
 from shard_nipype.io.sidecars import Dataset
-from shard_nipype.planning.discovery import labels_in
-from shard_nipype.scan import Anatomy, Scan
+from shard_nipype.planning.anatomical_files import contrast_of, images_in_its_space
+from shard_nipype.planning.anatomical_image import anatomical_image, check_image
+from shard_nipype.scan import Anatomy, Run, Scan
 from shard_nipype.settings import Settings
 
-_CONTRASTS = ("T1w", "T2w")
-_OWN_SPACES = (None, "ACPC", "orig", "T1w", "T2w")  # spaces that are not warped to a template
-_DESCRIPTIONS = ("preproc", "restore", None)  # `desc-` labels in order of preference
-_FEWEST_VOXELS = 8  # along each axis
 _MOST_UPSAMPLING = 4  # finer voxels would cost memory and add no detail
 _TYPICAL_HZ = 100  # of the B0 field beside the sinuses, at 3 T
 
@@ -45,17 +41,15 @@ def with_anatomy(
     """One session's scans, with the anatomical space that the settings ask for."""
     if "anat" not in settings.output_spaces or not scans:
         return list(scans)
-    assumptions, warnings = list[str](), list[str]()
-    if settings.anat:
-        image: Path | None = _given_image(fill_in(settings.anat, scans[0].name), assumptions)
-    else:
-        datasets = [*derivatives, dataset] if dataset else []
-        image = _find_image(scans[0], datasets, assumptions, warnings)
+    findings = Findings()
+    assumptions, warnings = findings.assumptions, findings.warnings
+    image = anatomical_image(scans[0], settings, dataset, derivatives, findings)
     if image is None:
-        warnings.append(
+        text = (
             f"No T1w or T2w image of sub-{scans[0].subject} was found, so the scan is written only "
             "in its own space. Add one to its anat folder, or name one with --anat."
         )
+        warnings.append(Finding("anat-missing", "note", text))
         return [replace(scan, warnings=(*scan.warnings, *warnings)) for scan in scans]
 
     spacings = np.array([_along_world_axes(scan) for scan in scans])
@@ -67,7 +61,8 @@ def with_anatomy(
         )
     raw = dataset is not None and image.is_relative_to(dataset.root / f"sub-{scans[0].subject}")
     source = f"bids:raw:{image.relative_to(dataset.root).as_posix()}" if dataset and raw else None
-    anatomy = Anatomy(image, _space_of(image), (x, y, z), source or image.name, _mask_beside(image))
+    mask = _mask_beside(image, scans[0].runs[0])
+    anatomy = Anatomy(image, contrast_of(image), (x, y, z), source or image.name, mask)
     widest = max(scans, key=_field_of_view)
     return [
         replace(
@@ -80,90 +75,18 @@ def with_anatomy(
     ]
 
 
-def _given_image(path: Path, assumptions: list[str]) -> Path:
-    _check(path)
-    if _space_of(path).lower() not in path.name.lower():
-        assumptions.append(f"{path.name} does not name its contrast, so its space is called T1w.")
-    return absolute(path)
-
-
-def _space_of(image: Path) -> str:
-    suffix = entities_of(image).get("suffix")
-    return suffix if suffix in _CONTRASTS else "T2w" if "t2w" in image.name.lower() else "T1w"
-
-
-def _find_image(
-    scan: Scan, datasets: Sequence[Dataset], assumptions: list[str], warnings: list[str]
-) -> Path | None:
-    for images in _candidates(scan, datasets):
-        for image in images:
-            try:
-                _check(image)
-            except InputError as error:
-                warnings.append(f"{image.name} is not used: it {error.cause}. {error.mend}")
-                continue
-            if len(images) > 1:
-                names = ", ".join(other.name for other in images if other != image)
-                assumptions.append(
-                    f"{image.name} is preferred to {names}. Use --anat to choose another."
-                )
-            if entities_of(image).get("ses") not in (None, scan.session):
-                assumptions.append(
-                    f"The anatomical image comes from another session: {image.name}."
-                )
-            return image
-    return None
-
-
-def _candidates(scan: Scan, datasets: Sequence[Dataset]) -> Iterator[list[Path]]:
-    """Groups of equally suitable images, in order of preference."""
-    for dataset in datasets:
-        subject = dataset.root / f"sub-{scan.subject}"
-        if not os.path.isdir(subject):
-            continue
-        own = scan.session or ""
-        labels = sorted({own, *labels_in(subject, "ses")}, key=natural_key)
-        nearest = sorted(labels, key=lambda x: abs(labels.index(x) - labels.index(own)))
-        others = [subject / f"ses-{label}" for label in nearest if label != own]
-        for folders in ([subject / f"ses-{own}"] * bool(own), [subject], others):
-            for contrast in _CONTRASTS:
-                for folder in folders:
-                    yield from _images_in(dataset, folder / "anat", contrast)
-
-
-def _images_in(dataset: Dataset, folder: Path, contrast: str) -> Iterator[list[Path]]:
-    images = {
-        path: entities.get("desc")
-        for path, entities in dataset.images(folder).items()
-        if entities["suffix"] == contrast
-        and entities.get("part", "mag") == "mag"
-        and entities.get("space") in _OWN_SPACES
-    }
-    for description in _DESCRIPTIONS:
-        alike = [path for path, own in images.items() if own == description]
-        yield sorted(alike, key=lambda path: natural_key(path.name))
-
-
-def _check(image: Path) -> None:
-    header, remedy = read_header(image), "Give one 3-D image of the head."
-    if header.volumes > 1 or min(header.grid) < _FEWEST_VOXELS:
-        raise InputError(
-            image, f"has the shape {header.shape}, which is not that of an anatomical image", remedy
-        )
-    if is_blank(header):
-        raise InputError(image, "is blank", remedy)
-
-
-def _mask_beside(image: Path) -> Path | None:
+def _mask_beside(image: Path, run: Run) -> Path | None:
     """The brain mask that another pipeline made of it."""
-    own = without(entities_of(image), "desc", "suffix")
-    wanted = own | {"desc": "brain", "suffix": "mask"}
-    images = Dataset(image.parent).images(image.parent) if own else {}
-    for path in (path for path, entities in images.items() if entities == wanted):
+    for path in images_in_its_space(image, "mask"):
         with suppress(InputError):  # the scan's own mask serves instead
-            _check(path)
-            return path
+            if entities_of(path).get("desc") == "brain" and _shares_space(path, image):
+                check_image(path, run)
+                return path
     return None
+
+
+def _shares_space(path: Path, image: Path) -> bool:
+    return "space" in entities_of(path) or read_header(path).same_grid(read_header(image))
 
 
 def _along_world_axes(scan: Scan) -> np.ndarray:
@@ -183,9 +106,10 @@ def _distortion_warnings(scan: Scan, image: Path) -> list[str]:
     if (encoding := run.encodings[0]) and encoding.readout:
         shift = _TYPICAL_HZ * encoding.readout * voxel_sizes(np.array(run.affine))[encoding.axis]
         size = f"{shift:.0f} mm for an off-resonance of {_TYPICAL_HZ} Hz"
-    return [
+    text = (
         f"{scan.name} is not corrected for susceptibility distortion, so it cannot match "
         f"{image.name} everywhere. Near the sinuses and the ears, tissue stays displaced by "
         f"{size}, and parcellations and anatomically constrained tractography will be wrong there. "
         "Add a field map, or b=0 volumes with the opposite phase encoding."
-    ]
+    )
+    return [Finding("anat-distorted", "note", text)]

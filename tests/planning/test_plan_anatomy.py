@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bids_files import AFFINE, add_run, only_scan, plan, problems, said, save
+from bids_files import AFFINE, BVALUES, add_run, only_scan, plan, problems, said, save
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.config import load_settings
@@ -86,3 +86,82 @@ def test_scans_of_a_session_share_their_finest_spacing_and_one_writes_the_image(
 def test_voxels_that_would_only_fill_the_memory_are_refused(tmp_path):
     add_run(tmp_path)
     assert "0.5 mm or more" in problems(tmp_path, output_resolution=0.1)
+
+
+def add_sized(root, name, voxel, extent=(24, 24, 24)):
+    voxel = np.broadcast_to(voxel, 3)
+    data = np.ones(np.rint(np.divide(extent, voxel)).astype(int))
+    return save(add_anat(root, name), data, np.diag([*voxel, 1]))
+
+
+def chosen(root, **settings):
+    return only_scan(root, output_spaces="anat", **settings).anatomy.image.name[7:-7]
+
+
+@pytest.mark.parametrize(
+    ("best", "others"),
+    [
+        ("run-1_T2w", {"acq-mrsLocAx_T2w": (0.5, 0.5, 2), "acq-mrsLocCor_T2w": (0.5, 2, 0.5)}),
+        ("rec-SVR_T2w", {"rec-phase_T2w": 0.8, "rec-mcsrphase_T2w": 0.5, "run-7_T2w": 1.2}),
+        ("rec-SVR_T2w", {"rec-SVR_T1w": 0.8, "part-phase_T2w": 0.5}),
+        ("T2w", {"acq-localiser_T1w": (1, 1, 3)}),
+        ("run-2_T1w", {"run-1_T1w": 1, "T2w": 0.6}),
+    ],
+)
+def test_the_finest_magnitude_image_is_taken(tmp_path, best, others):
+    add_run(tmp_path)
+    for name, voxel in (others | {best: 0.8}).items():
+        add_sized(tmp_path, f"sub-01_{name}", voxel)
+    assert chosen(tmp_path) == best
+
+
+def test_a_slab_serves_only_if_no_session_has_the_whole_brain(tmp_path):
+    add_run(tmp_path, "sub-01_ses-a")
+    add_sized(tmp_path, "sub-01_ses-a_acq-hippocampus_T1w", 0.5, (24, 24, 5))
+    assert chosen(tmp_path) == "ses-a_acq-hippocampus_T1w"
+    add_sized(tmp_path, "sub-01_ses-b_T2w", 1.5)
+    assert chosen(tmp_path) == "ses-b_T2w"
+
+
+@pytest.mark.parametrize(("radii", "contrast"), [((45, 55, 40), "T2w"), ((65, 82, 58), "T1w")])
+def test_a_newborn_gets_its_t2w(tmp_path, radii, contrast):
+    shape, affine = (32, 32, 12), np.diag([-6.0, 6, 11, 1])
+    run = add_run(tmp_path, shape=shape, affine=affine, SliceThickness=11)
+    points = (np.indices(shape).T - np.divide(shape, 2)) * [6, 6, 11] / radii
+    brain = (np.linalg.norm(points, axis=-1) < 1).T[..., None]
+    noise = np.random.default_rng(0).uniform(1, 9, (*shape, len(BVALUES)))
+    save(run, brain * np.where(BVALUES, 100, 300) + noise, affine)
+    for name in ("T1w", "T2w"):
+        add_sized(tmp_path, f"sub-01_{name}", 10, (200, 200, 200))
+    assert chosen(tmp_path) == contrast
+
+
+@pytest.mark.parametrize("table", ["sessions", "scans"])
+def test_the_nearest_session_is_that_by_time(tmp_path, table):
+    times = {
+        "2YearFollowUpYArm1": "2019-03-01T10:00:00",
+        "4YearFollowUpYArm1": "2021-06-01T10:00:00.5Z",
+        "baselineYear1Arm1": "2017-02-01",
+        "zz": "n/a",
+    }
+    first, second, baseline, undated = times
+    add_run(tmp_path, f"sub-01_ses-{baseline}")
+    for name in (f"{first}_T2w", f"{second}_T1w", f"{undated}_T1w"):
+        add_anat(tmp_path, f"sub-01_ses-{name}")
+    assert chosen(tmp_path) == f"ses-{second}_T1w"
+    rows = "".join(f"ses-{label}\t{time}\n" for label, time in times.items())
+    if table == "sessions":
+        (tmp_path / "sub-01/sub-01_sessions.tsv").write_text(f"session_id\tacq_time\n{rows}")
+    for label, time in times.items() if table == "scans" else ():
+        path = tmp_path / f"sub-01/ses-{label}/sub-01_ses-{label}_scans.tsv"
+        path.write_text(f"filename\tacq_time\nanat/x.nii\t{time}\n")
+    assert chosen(tmp_path) == f"ses-{first}_T2w"
+
+
+@pytest.mark.parametrize("factor", [0.001, 0.1, 10, 1000])
+def test_voxel_sizes_in_a_wrong_unit_are_refused(tmp_path, factor):
+    add_run(tmp_path)
+    image = save(add_anat(tmp_path, "sub-01_T1w"), HEAD, np.diag([3 * factor] * 3 + [1]))
+    assert said([problems(tmp_path, output_spaces="anat")], image.name, "wrong unit")
+    add_anat(tmp_path, "sub-01_T2w")
+    assert chosen(tmp_path) == "T2w"
