@@ -1,11 +1,12 @@
-"""NIfTI headers, checked against the limits and against the size of their files."""
+"""Headers of NIfTI and .mif images, checked against the limits and the size of their files."""
 
+import json
 import logging
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from gzip import BadGzipFile
 from io import BufferedIOBase
 from pathlib import Path
@@ -15,12 +16,15 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.text import file_size, unreadable
+from shard_nipype.io import mif
+from shard_nipype.io.text import MAX_BYTES, file_size, unreadable
 
 MAX_VOXELS = 320**3
 MAX_VOLUMES = 4000
+CARRIED = "CarriedMetadata"  # a key of the JSON in the extension of a NIfTI that we wrote
 
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_EXTENSION_TEXT = 360  # the byte at which the content of NIfTI-1's first extension starts
 _CONVERT_AGAIN = "Copy or convert it again."
 _DAMAGE: tuple[Any, ...] = (EOFError, isal_zlib.error, BadGzipFile)
 _SILENT = logging.Logger("nifti", logging.CRITICAL + 1)
@@ -35,8 +39,12 @@ class Header:
     offset: int
     slope: float
     intercept: float
-    nifti: Any  # NiBabel's header, for the rarer fields
+    nifti: Any  # NiBabel's header, for the rarer fields; made up for other formats
     array: np.ndarray | None = None  # the values, if they are in no file
+    strides: mif.Strides | None = None  # of a .mif
+    # What the file itself carries, with a sidecar's keys; its gradients are the `dw_scheme`.
+    metadata: dict[str, Any] = field(default_factory=dict)
+    slice_directions: tuple[str, ...] = ()  # that are possible, if a .mif does not state its own
 
     @property
     def grid(self) -> tuple[int, int, int]:
@@ -49,6 +57,11 @@ class Header:
     @property
     def volume_bytes(self) -> int:
         return math.prod(self.grid) * self.dtype.itemsize
+
+    @property
+    def data_bytes(self) -> int:
+        stored = self.volume_bytes * self.volumes
+        return -(-stored // 8) if self.dtype == bool else stored
 
     @property
     def voxel_sizes(self) -> np.ndarray:
@@ -95,10 +108,12 @@ def read_header(path: Path | str) -> Header:
     path = Path(path)
     size = file_size(path)
     with opened(path) as content:
-        header = _parse(path, content.read(540))
+        is_mif = content.read(len(mif.MAGIC)) == mif.MAGIC
+        content.seek(0)
+        header = _parse_mif(path, content) if is_mif else _parse_nifti(path, content)
         compressed = isinstance(content, igzip.IGzipFile)
     _check_limits(header)
-    needed = header.offset + header.volume_bytes * header.volumes
+    needed = header.offset + header.data_bytes
     if compressed:
         size = needed if _gzip_trailer(path) == needed % 2**32 else _decompressed_size(path)
     if size < needed:
@@ -108,11 +123,9 @@ def read_header(path: Path | str) -> Header:
 
 
 def array_image(name: str, values: np.ndarray, affine: np.ndarray) -> ArrayImage:
-    import nibabel as nib
-
-    path, nifti = ArrayImage(name), nib.Nifti1Header()
+    path = ArrayImage(name)
     _check_affine(path, affine)
-    nifti.set_sform(affine, 1)
+    nifti = _made_up_nifti(affine)
     path.header = Header(path, values.shape, affine, values.dtype, 0, 1.0, 0.0, nifti, values)
     _check_limits(path.header)
     return path
@@ -130,15 +143,49 @@ def _decompressed_size(path: Path) -> int:
         return sum(len(block) for block in iter(lambda: content.read(2**22), b""))
 
 
-def _parse(path: Path, block: bytes) -> Header:
+def _made_up_nifti(affine: np.ndarray, interval: float = np.nan) -> Any:
     import nibabel as nib
 
+    nifti = nib.Nifti1Header()
+    nifti.set_sform(affine, 1)
+    nifti["pixdim"][4] = interval if 0 < interval < 1e9 else 0
+    return nifti
+
+
+def _parse_mif(path: Path, content: BufferedIOBase) -> Header:
+    image = mif.parse_mif(path, content)
+    _check_voxels(path, image.shape, image.dtype)
+    _check_affine(path, image.affine)
+    image = mif.realigned(image)
+    metadata, directions = image.metadata, []
+    if "SliceEncodingDirection" not in metadata:
+        directions = mif.slice_directions(image)
+        metadata = metadata | {"SliceEncodingDirection": directions[0]}
+    return Header(
+        path=path,
+        shape=image.shape,
+        affine=image.affine,
+        dtype=image.dtype,
+        offset=image.offset,
+        slope=image.slope,
+        intercept=image.intercept,
+        nifti=_made_up_nifti(image.affine, image.interval),
+        strides=image.strides,
+        metadata=metadata,
+        slice_directions=tuple(directions),
+    )
+
+
+def _parse_nifti(path: Path, content: BufferedIOBase) -> Header:
+    import nibabel as nib
+
+    block = content.read(540)
     if block[344:347] == b"n+1":
         kind: Any = nib.Nifti1Header
     elif block[4:7] == b"n+2":
         kind = nib.Nifti2Header
     else:
-        raise InputError(path, "is not a NIfTI image", "Convert it to .nii or .nii.gz.")
+        raise InputError(path, "is not a NIfTI image", "Convert it to .nii, .nii.gz or .mif.")
     try:
         with np.errstate(all="ignore"):
             nifti = kind(block[: kind.sizeof_hdr], check=False)
@@ -149,15 +196,33 @@ def _parse(path: Path, block: bytes) -> Header:
             affine = nifti.get_best_affine()
     except Exception as error:  # NiBabel raises many kinds, by the field that is damaged.
         raise InputError(path, f"has a damaged header ({error})", _CONVERT_AGAIN) from None
-    if not shape or min(shape) < 1:
-        raise InputError(path, f"has no voxels: its shape is {shape}", _CONVERT_AGAIN)
-    if dtype.kind not in "iuf":
-        remedy = "Store real numbers; split complex data into part-mag and part-phase."
-        raise InputError(path, f"holds values of type {dtype}", remedy)
+    _check_voxels(path, shape, dtype)
     affine[:3] *= _MM_PER_UNIT.get(int(nifti["xyzt_units"]) % 8, 1.0)
     _check_affine(path, affine)
     shape += (1,) * (3 - len(shape))
-    return Header(path, shape, affine, dtype, offset, slope or 1.0, intercept or 0.0, nifti)
+    header = Header(path, shape, affine, dtype, offset, slope or 1.0, intercept or 0.0, nifti)
+    if _EXTENSION_TEXT < offset < MAX_BYTES:
+        block += content.read(max(offset - len(block), 0))
+        header.metadata.update(_carried(block[_EXTENSION_TEXT:offset], header))
+    return header
+
+
+def _carried(extension: bytes, header: Header) -> dict[str, Any]:
+    """Other programs copy an extension unread, so it holds only while the grid and volumes do."""
+    with suppress(ValueError, TypeError, LookupError, RecursionError):
+        record = json.loads(extension.rstrip(b"\0"))[CARRIED]
+        same_affine = np.allclose(record["Affine"], header.affine, 0, 1e-3)
+        if same_affine and tuple(record["Shape"]) == header.shape:
+            return dict(record["Metadata"])
+    return {}
+
+
+def _check_voxels(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if not shape or min(shape) < 1:
+        raise InputError(path, f"has no voxels: its shape is {shape}", _CONVERT_AGAIN)
+    if dtype.kind not in "biuf":
+        remedy = "Store real numbers; split complex data into part-mag and part-phase."
+        raise InputError(path, f"holds values of type {dtype}", remedy)
 
 
 def _check_affine(path: Path, affine: np.ndarray) -> None:

@@ -1,8 +1,10 @@
 """Image data, read and written a volume at a time so that no series is ever held twice."""
 
+import math
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from io import BufferedReader
 from itertools import chain
 from pathlib import Path
 from typing import IO, TypeVar
@@ -12,7 +14,8 @@ from isal import isal_zlib
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import Header, opened, read_header
-from shard_nipype.parallel import thread_stream
+from shard_nipype.io.mif import Strides, arranged
+from shard_nipype.parallel import chunks, thread_stream
 from shard_nipype.scan import Run
 
 Part = TypeVar("Part")
@@ -100,17 +103,38 @@ def _read_into(
 def _stored_volumes(header: Header, volumes: Sequence[int] | None = None) -> Iterator[np.ndarray]:
     """The unscaled (i, j, k) of some volumes in rising order, or of all."""
     chosen = range(header.volumes) if volumes is None else volumes
-    if header.array is not None:
-        yield from (header.array.reshape(*header.grid, -1)[..., volume] for volume in chosen)
+    strides = header.strides or tuple(range(1, len(header.shape) + 1))
+    in_turn = strides[3:] == tuple(range(4, len(strides) + 1)) and header.dtype != bool
+    if header.array is not None or not in_turn:
+        whole = _whole_mif(header, strides) if header.array is None else header.array
+        indices = (np.unravel_index(x, header.shape[3:], order="F") for x in chosen)
+        yield from (whole[..., *index] for index in indices)
         return
     with opened(header.path) as content:
         for volume in chosen:
             content.seek(header.offset + volume * header.volume_bytes)
             if len(block := content.read(header.volume_bytes)) != header.volume_bytes:
                 raise EOFError(f"it ends within volume {volume}")
-            yield np.frombuffer(block, header.dtype).reshape(header.grid, order="F")
+            yield arranged(np.frombuffer(block, header.dtype), header.grid, strides[:3])
         while volumes is None and content.read(2**20):  # gzip's checksum is verified at the end
             pass
+
+
+def _whole_mif(header: Header, strides: Strides) -> np.ndarray:
+    """For a file whose volumes cannot be read one after another."""
+    with opened(header.path) as content:
+        if isinstance(content, BufferedReader):
+            stored: np.ndarray = np.memmap(content, np.uint8, "r", header.offset, header.data_bytes)
+        else:
+            stored = np.empty(header.data_bytes, np.uint8)
+            content.seek(header.offset)
+            for part in chunks(len(stored), 2**22):
+                if content.readinto(stored[part].data) != part.stop - part.start:
+                    raise EOFError("it ends within its data")
+            content.read(1)  # at the end, gzip's checksum is verified
+    if header.dtype == bool:
+        return arranged(np.unpackbits(stored, count=math.prod(header.shape)), header.shape, strides)
+    return arranged(np.asarray(stored).view(header.dtype), header.shape, strides)
 
 
 def phase_to_radians(phase: np.ndarray) -> np.ndarray:

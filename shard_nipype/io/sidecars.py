@@ -3,12 +3,14 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.headers import ArrayImage
+from shard_nipype.io.headers import ArrayImage, read_header
+from shard_nipype.io.mif import AXIS_KEYS, is_mif
 from shard_nipype.io.names import IMAGE_EXTENSIONS, Entities, entities_of, matches, stem_of
 from shard_nipype.io.text import parse_number, read_json, unreadable
 from shard_nipype.settings import MetadataOverride
@@ -95,10 +97,17 @@ def _as_list(value: Any) -> Sequence[Any]:
 def read_sidecar(
     image: Path, files: Sequence[Path], entities: Entities, overrides: Sequence[MetadataOverride]
 ) -> Sidecar:
-    """`files` and then `overrides` each take precedence over what came before."""
-    sidecar = Sidecar(image)
+    """What the image carries, `files` and `overrides`, each over what came before.
+
+    A JSON file beside a .mif was mostly made for a NIfTI, whose axes differ. So its keys that name
+    axes are left out.
+    """
+    sidecar, left_out = Sidecar(image), AXIS_KEYS if is_mif(image) else ()
+    if is_mif(image) or not files:
+        with suppress(InputError):  # whoever reads the image reports that
+            sidecar.update(read_header(image).metadata.items(), image)
     for path in files:
-        sidecar.update(read_json(path).items(), path)
+        sidecar.update((pair for pair in read_json(path).items() if pair[0] not in left_out), path)
     for override in overrides:
         if matches(entities, dict(override.where)):
             sidecar.update(override.values, OVERRIDE)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from shard_nipype.io.headers import Header, opened, read_header
+from shard_nipype.io.headers import CARRIED, Header, opened, read_header
 from shard_nipype.io.images import nifti_header, read_image
 from shard_nipype.io.names import stem_of
 from shard_nipype.io.text import read_json, write_json
@@ -40,16 +40,22 @@ def create_image(
     affine: np.ndarray,
     scale: float = 1.0,
     description: dict[str, Any] | None = None,
+    metadata: dict[str, Any] | None = None,
 ) -> np.ndarray:
     """An uncompressed NIfTI of zeros, mapped for writing. `shape` is (..., z, y, x).
 
     Readers multiply its numbers by `scale`. A `description` goes into a sidecar, and into the
-    header too: Nipype deletes a sidecar that is connected to nothing.
+    header too: Nipype deletes a sidecar that is connected to nothing. So does `metadata`, which
+    `read_header` gives back.
     """
     header = bytearray(nifti_header(shape[::-1], np.dtype(dtype), affine, None))
     struct.pack_into("<f", header, _SLOPE_OFFSET, scale)
     if description is not None:
         write_json(path.with_suffix(".json"), description)
+    elif metadata:
+        record = {"Shape": shape[::-1], "Affine": affine.tolist(), "Metadata": metadata}
+        description = {CARRIED: record}
+    if description is not None:
         text = json.dumps(description).encode()
         text += b" " * (-(len(text) + 8) % 16)
         header[-4:] = struct.pack("<4B2i", 1, 0, 0, 0, len(text) + 8, _COMMENT) + text
@@ -66,11 +72,13 @@ def create_image(
 
 def read_description(path: Path) -> dict[str, Any]:
     """From an image's sidecar, or else from `create_image`'s copy in its header; or nothing."""
-    sidecar, offset = path.with_name(f"{stem_of(path)}.json"), read_header(path).offset
+    sidecar, header = path.with_name(f"{stem_of(path)}.json"), read_header(path)
     if sidecar.exists():
         return read_json(sidecar)
+    if header.metadata:
+        return header.metadata
     with opened(path) as content:
-        extension = content.read(offset)[352:]
+        extension = content.read(header.offset)[352:]
     try:
         return dict(json.loads(extension[8:]))
     except (ValueError, TypeError):
@@ -78,9 +86,9 @@ def read_description(path: Path) -> dict[str, Any]:
 
 
 def map_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
-    """Any NIfTI as (..., z, y, x), and its affine.
+    """Any image as (..., z, y, x), and its affine.
 
-    An uncompressed one of float32 or uint8 is mapped into memory; others are read as float32.
+    An uncompressed NIfTI of float32 or uint8 is mapped into memory; others are read as float32.
     """
     stored, affine, scale = map_stored(path)
     if scale == 1 and stored.dtype != np.int16:
@@ -98,7 +106,7 @@ def map_stored(path: Path | str) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def _can_be_mapped(header: Header) -> bool:
-    if header.array is not None or header.intercept:
+    if header.array is not None or header.strides or header.intercept:
         return False
     with header.path.open("rb") as file:
         compressed = file.read(2) == b"\x1f\x8b"
