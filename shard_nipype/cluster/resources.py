@@ -30,6 +30,7 @@ class Needs:
     memory: int  # bytes
     disk: int  # bytes of work files
     cpu_seconds: float
+    output: int = 0  # bytes of derivatives, if they did not compress at all
 
     def seconds(self, threads: int) -> float:
         return self.cpu_seconds * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads)
@@ -45,7 +46,9 @@ def estimate(scan: Scan, settings: Settings | None = None) -> Needs:
     coefficients = sum(coefficient_count(shell.order) for shell in scan.shells)
     series = 2 if settings and settings.output_series == "measured" else 1
     images = series * len(scan.shell_of_volume) + 2 * coefficients
+    harmonics = len(scan.shells) * max(coefficient_count(shell.order) for shell in scan.shells)
     return Needs(
+        output=4 * (len(scan.shell_of_volume) + harmonics) * sum(voxels),
         memory=500_000_000 + 5 * scan.samples + (400 + 28 * coefficients) * max(voxels),
         disk=14 * scan.samples + 4 * images * sum(voxels),
         cpu_seconds=10 + 1.6e-6 * scan.samples,

@@ -5,7 +5,8 @@ import os
 import shutil
 import socket
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 from shard_nipype.cluster import engine, logs
 from shard_nipype.cluster.environment import keep_freed_memory
@@ -30,8 +31,9 @@ def run_job(job: Job) -> Status:
     keep_freed_memory()
     with ExitStack() as stack:
         try:
-            for lock in (lock_path(job.out_dir, job.name), job.work_dir / f".{job.name}.lock"):
-                stack.enter_context(locked(lock, _announce_wait))
+            stack.enter_context(locked(lock_path(job.out_dir, job.name), _announce_wait))
+            with _in_work_folder(job):
+                stack.enter_context(locked(job.work_dir / f".{job.name}.lock", _announce_wait))
             stack.enter_context(logs.to_file(job.log))
             status = _correct(job)
         except Exception as error:
@@ -56,7 +58,9 @@ def _correct(job: Job) -> Status:
     for warning in job.scan.warnings:
         progress.warning(warning)
     fingerprint = job.fingerprint()
-    publish(job.out_dir, job.name, fingerprint, engine.run_workflow(job), link=not job.keep_work)
+    with _in_work_folder(job):
+        folders = engine.run_workflow(job)
+    publish(job.out_dir, job.name, fingerprint, folders, link=not job.keep_work)
     seconds = time.monotonic() - started
     progress.info("done in %s", format_seconds(seconds))
     return job.status("done", seconds=round(seconds, 2))
@@ -66,10 +70,31 @@ def _announce_wait() -> None:
     progress.info("waiting for another command that is correcting this scan")
 
 
-def _cause(job: Job, error: Exception) -> str:
-    expected = isinstance(error, InputError | engine.StepError | OSError)
-    cause = str(error) if expected else f"{type(error).__name__}: {error}"
-    if any(words in cause for words in _DISK_FULL):
+@contextmanager
+def _in_work_folder(job: Job) -> Iterator[None]:
+    """A failed write seldom names its file, so the full disk is told by what was being done."""
+    try:
+        yield
+    except (OSError, engine.StepError) as error:
+        if not _is_disk_full(error):
+            raise
         needed = format_bytes(estimate(job.scan, job.settings).disk)
-        return f"{cause}. Make room for about {needed} of work files, and repeat the command."
-    return cause
+        raise engine.StepError(
+            f"{error}. Make room for about {needed} of work files in {job.work_dir}, or give "
+            "another --work-dir, and repeat the command."
+        ) from error
+
+
+def _is_disk_full(error: Exception) -> bool:
+    return any(words in str(error) for words in _DISK_FULL)
+
+
+def _cause(job: Job, error: Exception) -> str:
+    if isinstance(error, OSError) and _is_disk_full(error):
+        needed = format_bytes(estimate(job.scan, job.settings).output)
+        return (
+            f"{error}. Make room for up to {needed} in the output folder {job.out_dir}, and repeat "
+            "the command."
+        )
+    expected = isinstance(error, InputError | engine.StepError | OSError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"

@@ -29,7 +29,8 @@ _NUMBER = re.compile(
 _PLAIN = re.compile(r"[0-9eE.+ \t-]*")
 # A spreadsheet's #N/A or #DIV/0! stands for a lost number, and starts no comment.
 _COMMENT = re.compile(r"(?:^|\s)#(?!N/A|[A-Z/0]+[!?]).*")
-_DECIMAL_COMMA = re.compile(r"[^\s;]*\d,\d[^\s;]*")
+# It is tried only at the start of a word, or a long word would take quadratic time.
+_DECIMAL_COMMA = re.compile(r"(?<![^\s;])[^\s;]*\d,\d[^\s;]*")
 _OTHER_SEPARATOR = re.compile(r";|[^\s,]\s+[^\s,]")
 
 

@@ -35,6 +35,7 @@ from shard_nipype.scan import Encoding, Run
 from shard_nipype.settings import Settings
 
 MIN_VOXELS_PER_AXIS = 4
+VOXEL_SIZES = 0.05, 15.0  # mm: from a mouse's voxels to the thickest slices with their gaps
 
 
 class TraceOnly(InputError):
@@ -200,12 +201,25 @@ def _series_header(series: RunFiles) -> Header:
         raise InputError(
             image, cause, f"Give at least {MIN_VOXELS_PER_AXIS} voxels along every axis."
         )
+    _check_voxel_sizes(header)
     if not (header.nifti["qform_code"] or header.nifti["sform_code"]):
         findings.warnings.append(
             f"{image.name} has no orientation in its header and is taken to be LAS, so left and "
             "right may be swapped. Convert it again."
         )
     return header
+
+
+def _check_voxel_sizes(header: Header) -> None:
+    """Margins, smoothing and motion are all in mm, so no other unit gives a usable result."""
+    sizes, (least, most) = header.voxel_sizes, VOXEL_SIZES
+    if sizes.min() < 0.999 * least or sizes.max() > 1.001 * most:
+        raise InputError(
+            header.path,
+            f"has voxels of {' × '.join(f'{size:.4g}' for size in sizes)} mm, outside the range "
+            f"of {least:g} to {most:g} mm, so their unit is probably wrong",
+            "Give the affine in mm, and check the unit that the header states (xyzt_units).",
+        )
 
 
 def _gradients(

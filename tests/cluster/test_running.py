@@ -30,7 +30,7 @@ from shard_nipype.cluster.locks import is_free
 from shard_nipype.errors import InputError
 from shard_nipype.interfaces.base import StepInputSpec, StepInterface
 from shard_nipype.io.config import load_settings
-from shard_nipype.outputs.status import read_status
+from shard_nipype.outputs.status import read_status, read_statuses
 from shard_nipype.simulation.dataset import simulate_dataset
 from shard_nipype.simulation.spec import Simulation
 
@@ -180,6 +180,18 @@ def test_a_failure_stops_no_other_scan_and_the_next_call_resumes(study, capfd, f
     assert "1 done, 0 failed, 2 skipped" in capfd.readouterr().out
     assert (study.labels("first_step"), study.labels()) == ("abc", "aabc")
     assert study.call("--status") == 0
+
+
+def test_a_full_disk_is_named(study, capfd, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("shard_nipype.cluster.worker.publish", full)
+    study.fault("a", "disk")
+    assert study.call() == 1
+    causes = {status.name: status.cause for status in read_statuses(study.out)}
+    assert "work files in" in causes["sub-a"] and "output folder" not in causes["sub-a"]
+    assert f"output folder {study.out}" in causes["sub-b"] and "work files" not in causes["sub-b"]
 
 
 def test_assumptions_reach_the_log_and_warnings_the_terminal(study, capfd):

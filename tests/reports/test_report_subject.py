@@ -153,6 +153,11 @@ def test_the_table_of_shells_finds_the_columns_with_rounded_bvalues():
     ]
 
 
+def test_the_table_of_shells_shows_every_cnr(tmp_path):
+    write_result(tmp_path, quality={"cnr_b0": 23.4, "cnr_b1000": 1.5})
+    assert "CNR23.41.50" in text_of(tmp_path)
+
+
 def test_an_earlier_result_is_not_passed_off_as_that_of_a_failed_attempt(tmp_path):
     result = write_result(tmp_path)
     (result.folder / "sub-01_desc-preproc_dwi.nii.gz").touch()
