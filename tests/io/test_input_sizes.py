@@ -33,5 +33,5 @@ def test_very_long_lines_are_refused(tmp_path):
     image = add_run(tmp_path)
     for line in lines:
         beside(image, ".bval").write_text(line)
-        with pytest.raises(ValueError, match="sub-01_dwi.bval"):
+        with pytest.raises(ValueError, match=r"sub-01_dwi\.bval"):
             scan_of(image)
