@@ -38,6 +38,18 @@ class Encoding:
         return self.sign or self.assumed_sign
 
 
+ALL_AXES: tuple[Vector, ...] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class Nonlinearity:
+    """The gradients' non-linearity, as one image has it. See `geometry/warp.py`."""
+
+    coefficients: Path  # the vendor's file, whose numbers are kept nowhere else
+    # Perpendicular world directions along which the scanner has left the image bent.
+    bent_axes: tuple[Vector, ...] = ALL_AXES
+
+
 @dataclass(frozen=True)
 class Run:
     """One series on disk."""
@@ -59,6 +71,7 @@ class Run:
     echo_time: float | None = None
     partial_fourier: float | None = None  # the acquired fraction, where known to be under 1
     simulation_id: str | None = None  # from `shard simulate`, so that `shard score` can check it
+    nonlinearity: Nonlinearity | None = None
 
     @property
     def stack_axes(self) -> tuple[int, int, int]:
@@ -179,6 +192,11 @@ class Scan:
         return ", ".join(run.image.name for run in self.runs)
 
     @property
+    def nonlinearity(self) -> Nonlinearity | None:
+        """The first run's. All share the coil, but the scanner may have corrected only some."""
+        return self.runs[0].nonlinearity
+
+    @property
     def samples(self) -> int:
         return sum(int(np.prod(run.shape)) * len(run.volumes) for run in self.runs)
 
@@ -196,6 +214,7 @@ class Scan:
         runs = self.runs + (self.field.extra_runs if isinstance(self.field, EstimatedField) else ())
         paths = [path for run in runs for path in (run.image, run.phase)]
         paths += [self.mask, self.supplied.voxel_weights]
+        paths += [self.nonlinearity and self.nonlinearity.coefficients]
         if self.anatomy:
             paths += [self.anatomy.image, self.anatomy.mask]
         if isinstance(self.field, MeasuredField):

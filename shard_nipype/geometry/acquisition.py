@@ -9,6 +9,7 @@ import numpy as np
 from shard_nipype.constants import FWHM_PER_SIGMA
 from shard_nipype.geometry.poses import about, mean_poses
 from shard_nipype.geometry.smooth_image import voxel_sizes
+from shard_nipype.geometry.warp import Warp
 from shard_nipype.noise import Noise
 from shard_nipype.scan import NOMINAL_READOUT, Run, Scan
 
@@ -80,6 +81,15 @@ class Stack:
     window: Grid
     volumes: range  # counted over the scan
     noise: Noise
+
+    @cached_property
+    def warp(self) -> Warp | None:
+        return self.run.nonlinearity and Warp.of(self.run.nonlinearity)
+
+    @cached_property
+    def bends(self) -> np.ndarray | None:
+        """Of the window's slices, as the kernels take them; None where they are flat."""
+        return self.warp and self.warp.bends(self.window.affine, self.window.shape)
 
     def profile(self, samples: int) -> np.ndarray:
         """Rows of (offset in slices, weight); a Gaussian gets a quadrature of `samples` points."""
