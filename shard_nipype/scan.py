@@ -181,10 +181,15 @@ class Scan:
     mask_volume: int | None = None  # the volume on which the mask was drawn, across runs
     unusable_volumes: tuple[int, ...] = ()  # across runs; they get no weight in any estimate
     anatomy: Anatomy | None = None
+    dataset_link: str = "raw"  # its dataset's name in the output folder's `DatasetLinks`
 
     @property
     def folder(self) -> Path:
         return derivatives_folder(self.subject, self.session)
+
+    def linked(self, source: str) -> str:
+        """A file as sidecars name it. Planning calls every dataset `raw`."""
+        return source.replace("bids:raw:", f"bids:{self.dataset_link}:")
 
     @property
     def run_names(self) -> str:

@@ -30,9 +30,11 @@ from shard_nipype.cluster.records import (
 from shard_nipype.cluster.resources import check_memory
 from shard_nipype.cluster.slurm import DetachedCohort, WaitingCohort
 from shard_nipype.errors import InputError
+from shard_nipype.outputs.origin import link_name
 from shard_nipype.outputs.output_folder import check_inputs_survive, describe_dataset
-from shard_nipype.outputs.status import Status, read_status
-from shard_nipype.planning.plan import Plan
+from shard_nipype.outputs.session_files import check_same_anatomy
+from shard_nipype.outputs.status import Status, read_status, status_path
+from shard_nipype.planning.plan import Plan, Refusal
 from shard_nipype.provenance import code_version
 from shard_nipype.settings import Settings
 
@@ -61,20 +63,26 @@ class Call:
         return self.args.work_dir or self.out_dir / ".work"
 
 
-def correct_scans(plan: Plan, settings: Settings, call: Call) -> int:
-    jobs, refused = _jobs(plan, settings, call)
+def correct_scans(
+    plan: Plan, settings: Settings, call: Call, clashes: Sequence[Refusal] = ()
+) -> int:
+    """`clashes` are refused without a record, since their names are another dataset's."""
+    link = link_name(call.out_dir, call.bids_dir) if call.bids_dir else "raw"
+    jobs, refused = _jobs(plan, settings, call, link), _failed(plan.refused, call)
+    foreign = _failed(clashes, call)
     finished = [job for job in jobs if job.is_up_to_date()]
     done = {job.name for job in finished}
     due = _feasible([job for job in jobs if job.name not in done], refused, call)
+    any_refused = bool(refused or foreign)
     due = _with_resources(due, call.execution)
     if call.args.write_graph:
         for job in (*due, *finished):
             progress.info("Wrote %s", engine.write_graph(job))
     if call.args.dry_run:
-        print_plan(due, finished, refused, call.execution)
-        return exits.FAILURE if refused else exits.SUCCESS
+        print_plan(due, finished, refused + foreign, call.execution)
+        return exits.FAILURE if any_refused else exits.SUCCESS
 
-    describe_dataset(call.out_dir, call.bids_dir)
+    describe_dataset(call.out_dir, call.bids_dir if jobs or not foreign else None, link)
     provide_caches(call.out_dir)
     outcomes: dict[str, Status] = {}
     log = Path("logs", f"{call.name}.log")
@@ -84,8 +92,11 @@ def correct_scans(plan: Plan, settings: Settings, call: Call) -> int:
         for note in plan.notes:
             details.info(note)
         try:
+            for status in foreign:
+                progress.error("%s is refused: %s", status.name, status.cause)
+                outcomes[status.name] = dataclasses.replace(status, log=str(log))
             outcomes |= _report_refused(refused, log, call.out_dir) | _skip_finished(finished)
-            if due and not (refused and call.stop_on_failure):
+            if due and not (any_refused and call.stop_on_failure):
                 _run(due, call, outcomes)
         finally:
             outcomes |= {job.name: _left_out(job) for job in due if job.name not in outcomes}
@@ -94,32 +105,36 @@ def correct_scans(plan: Plan, settings: Settings, call: Call) -> int:
             details.info("\n%s", table)
             print(f"\n{table}")
     succeeded = all(outcomes[job.name].state in ("done", "queued") for job in due)
-    return exits.SUCCESS if succeeded and not refused else exits.FAILURE
+    return exits.SUCCESS if succeeded and not any_refused else exits.FAILURE
 
 
-def _jobs(plan: Plan, settings: Settings, call: Call) -> tuple[list[Job], list[Status]]:
+def _jobs(plan: Plan, settings: Settings, call: Call, link: str) -> list[Job]:
     options = {"keep_work": call.args.keep_work, "verbosity": call.args.verbose, "call": call.name}
-    jobs = [
+    scans = (dataclasses.replace(scan, dataset_link=link) for scan in plan.scans)
+    return [
         Job(scan, settings, call.out_dir, call.work_dir, command=call.command, **options)
-        for scan in plan.scans
+        for scan in scans
     ]
-    refused = [
-        Status(
-            *(refusal.name, refusal.subject, refusal.session, "failed"),
-            cause="\n".join(refusal.problems),
-            command=call.command,
-        )
-        for refusal in plan.refused
+
+
+def _failed(refusals: Sequence[Refusal], call: Call) -> list[Status]:
+    return [
+        Status(x.name, x.subject, x.session, "failed", "\n".join(x.problems), command=call.command)
+        for x in refusals
     ]
-    return jobs, refused
 
 
 def _feasible(jobs: Sequence[Job], refused: list[Status], call: Call) -> list[Job]:
     """The jobs that can run. The others are added to `refused`."""
-    feasible = []
+    feasible, due = [], {job.name for job in jobs}
+
+    def stays(name: str) -> bool:
+        return name not in due and status_path(call.out_dir, name).exists()
+
     for job in jobs:
         try:
             check_inputs_survive(job.scan, job.settings, job.out_dir)
+            check_same_anatomy(job.scan, job.out_dir, stays)
             if call.execution.memory_limit:
                 check_memory(job.scan, call.execution.memory_limit, job.settings)
             feasible.append(job)

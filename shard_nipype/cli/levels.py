@@ -14,6 +14,7 @@ from shard_nipype.cli.selection import (
     planned,
     selected_statuses,
     subjects_in_output,
+    without_clashes,
 )
 from shard_nipype.cli.summary import format_table
 from shard_nipype.cluster.environment import provide_caches
@@ -50,9 +51,10 @@ def _participants(args: argparse.Namespace, command: str) -> int:
     plan = planned(args, settings, args.participant_label)
     for note in plan.notes:
         progress.info(note)
+    plan, clashes = without_clashes(plan, args.out_dir, args.bids_dir)
     if not args.dry_run and not args.bids_filter_file:
-        forget_superseded(args.out_dir, plan)
-    return correct_scans(plan, settings, call)
+        forget_superseded(args.out_dir, plan, args.bids_dir)
+    return correct_scans(plan, settings, call, clashes)
 
 
 def _print_status(args: argparse.Namespace) -> int:

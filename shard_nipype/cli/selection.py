@@ -1,6 +1,7 @@
 """The scans that a call selects: those in the dataset, and those on record in the output."""
 
 import argparse
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from shard_nipype.cluster.logs import progress
 from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.records import current_statuses
 from shard_nipype.errors import InputError
-from shard_nipype.outputs.status import Status, read_statuses, status_path
+from shard_nipype.outputs.origin import foreign_result
+from shard_nipype.outputs.status import Status, read_statuses, status_path, statuses_of
 from shard_nipype.planning.discovery import bare_labels, sessions_with_images
 from shard_nipype.planning.plan import NoData, Plan, Refusal, plan_dataset
-from shard_nipype.scan import Scan
+from shard_nipype.scan import Scan, derivatives_folder
 from shard_nipype.settings import Settings
 
 
@@ -35,36 +37,48 @@ def _identities(plan: Plan) -> list[tuple[str, str, str | None]]:
     return [(scan.name, scan.subject, scan.session) for scan in scans]
 
 
-def forget_superseded(out_dir: Path, plan: Plan) -> None:
+def without_clashes(plan: Plan, out_dir: Path, bids_dir: Path) -> tuple[Plan, list[Refusal]]:
+    """Sets apart the scans whose names belong to the results of another dataset."""
+    clashes = {
+        name: Refusal(name, subject, session, (str(error),))
+        for name, subject, session in _identities(plan)
+        if (error := foreign_result(out_dir, name, bids_dir, derivatives_folder(subject, session)))
+    }
+    scans = tuple(scan for scan in plan.scans if scan.name not in clashes)
+    refused = tuple(scan for scan in plan.refused if scan.name not in clashes)
+    return Plan(scans, refused, plan.notes), list(clashes.values())
+
+
+def forget_superseded(out_dir: Path, plan: Plan, bids_dir: Path) -> None:
     """Removes the status of scans whose runs now belong to a scan of another name. Files stay."""
     scans = _identities(plan)
     names, sessions = {scan[0] for scan in scans}, {scan[1:] for scan in scans}
-    for subject in {subject for subject, _ in sessions}:
-        statuses = read_statuses(out_dir, subject)
-        others = [s for s in statuses if s.name not in names and (subject, s.session) in sessions]
-        superseded = [status for status in current_statuses(others, out_dir) if not status.is_open]
-        for status in superseded:
-            status_path(out_dir, status.name).unlink(missing_ok=True)
-            if status.state == "done":
-                progress.info(
-                    "%s is superseded: its files are kept, but are left out of the reports",
-                    status.name,
-                )
-        # The remaining scans may be up to date, and would then not rewrite the page.
-        if 0 < len(superseded) < len(statuses):
-            provide_caches(out_dir)
-            update_page(out_dir, subject)
+    statuses = statuses_of(out_dir, {subject for subject, _ in sessions})
+    others = [
+        s
+        for s in statuses
+        if s.name not in names
+        and (s.subject, s.session) in sessions
+        and not foreign_result(out_dir, s.name, bids_dir, derivatives_folder(s.subject, s.session))
+    ]
+    superseded = [status for status in current_statuses(others, out_dir) if not status.is_open]
+    for status in superseded:
+        status_path(out_dir, status.name).unlink(missing_ok=True)
+        if status.state == "done":
+            progress.info(
+                "%s is superseded: its files are kept, but are left out of the reports", status.name
+            )
+    # The remaining scans may be up to date, and would then not rewrite the page.
+    gone = Counter(status.subject for status in superseded)
+    for subject in gone.keys() & (Counter(status.subject for status in statuses) - gone):
+        provide_caches(out_dir)
+        update_page(out_dir, subject)
 
 
 def selected_statuses(args: argparse.Namespace) -> list[Status]:
-    subjects: list[str | None] = [*sorted(bare_labels("sub", args.participant_label))]
+    statuses = statuses_of(args.out_dir, bare_labels("sub", args.participant_label) or None)
     sessions = bare_labels("ses", args.session_label)
-    return [
-        status
-        for subject in subjects or [None]
-        for status in read_statuses(args.out_dir, subject)
-        if not sessions or status.session in sessions
-    ]
+    return [status for status in statuses if not sessions or status.session in sessions]
 
 
 def no_scans_error(out_dir: Path) -> InputError:

@@ -17,6 +17,7 @@ from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.records import finished_status, record
 from shard_nipype.cluster.resources import estimate, format_bytes, format_seconds
 from shard_nipype.errors import InputError
+from shard_nipype.outputs.origin import check_own_result, origin_of
 from shard_nipype.outputs.publish import publish
 from shard_nipype.outputs.status import Status
 from shard_nipype.planning.describe import describe_scan
@@ -51,16 +52,19 @@ def _correct(job: Job) -> Status:
     if job.is_up_to_date():
         progress.info("corrected in the meantime by another command")
         return finished_status(job)
+    check_own_result(job.scan, job.out_dir)  # another command may have made it since planning
     started = time.monotonic()
     details.info("%s on %s: %s", code_version(), socket.gethostname(), job.command)
     record(job.out_dir, job.status("running"))
     logger.info("%s", describe_scan(job.scan, job.settings))
     for warning in job.scan.warnings:
         progress.warning(warning)
-    fingerprint = job.fingerprint()
+    fingerprint, origin = job.fingerprint(), origin_of(job.scan)
     with _in_work_folder(job):
         folders = engine.run_workflow(job)
-    publish(job.out_dir, job.name, fingerprint, folders, link=not job.keep_work)
+    # A session's scans share their `anat` files.
+    with locked(lock_path(job.out_dir, f"publish-{job.scan.subject}")):
+        publish(job.out_dir, job.name, fingerprint, folders, link=not job.keep_work, origin=origin)
     seconds = time.monotonic() - started
     progress.info("done in %s", format_seconds(seconds))
     return job.status("done", seconds=round(seconds, 2))

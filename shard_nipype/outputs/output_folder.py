@@ -7,6 +7,7 @@ from pathlib import Path
 from shard_nipype import __version__
 from shard_nipype.errors import InputError
 from shard_nipype.io.names import fill_in, stem_of
+from shard_nipype.outputs.origin import check_own_result
 from shard_nipype.outputs.publish import atomic_write
 from shard_nipype.scan import Scan
 from shard_nipype.settings import Settings
@@ -101,23 +102,26 @@ def check_name_is_free(scan: Scan, out_dir: Path) -> None:
         others = ", ".join(source.name for source in sources)
         cause = f"its result would replace that of {others}, which is named {scan.name} too"
         raise InputError(image, cause, "Choose another OUT_DIR, or rename the file.")
+    check_own_result(scan, out_dir)
 
 
-def describe_dataset(out_dir: Path, bids_dir: Path | None) -> None:
-    """Write the top-level files, keeping whatever the user has added to them."""
+def describe_dataset(out_dir: Path, bids_dir: Path | None, link: str = "raw") -> None:
+    """Write the top-level files, keeping what the user has added. `link` names `bids_dir`."""
     path = out_dir / "dataset_description.json"
     earlier = json.loads(path.read_bytes()) if _generator(path) == PROGRAM else {}
     description = {
         "Name": "Diffusion MRI, corrected for motion by SHARD reconstruction",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        **({"DatasetLinks": {"raw": bids_dir.as_uri()}} if bids_dir else {}),
         **earlier,
         "GeneratedBy": [
             {"Name": PROGRAM, "Version": __version__},
             *earlier.get("GeneratedBy", [])[1:],
         ],
     }
+    links = earlier.get("DatasetLinks", {})
+    if bids_dir and isinstance(links, dict) and str(links.get(link, "file:")).startswith("file:"):
+        description["DatasetLinks"] = links | {link: bids_dir.as_uri()}
     if description != earlier:
         atomic_write(path, json.dumps(description, indent=2) + "\n")
 

@@ -1,13 +1,15 @@
 """Puts files into the output folder so that nothing looks finished before it is."""
 
-import json
 import os
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
+from shard_nipype.outputs.manifest import Manifest, Origin, manifest_path, read_manifest
+from shard_nipype.outputs.session_files import is_shared, settle
 from shard_nipype.provenance import Fingerprint
 
 # A result is complete exactly when this file exists, so it is removed first and added last.
@@ -38,18 +40,20 @@ def is_published(out_dir: Path, name: str, fingerprint: Fingerprint | str) -> bo
     """Whether the scan's result was made from `fingerprint`, and all its files are complete."""
     if isinstance(fingerprint, str):  # a digest alone, as in the first release's manifests
         fingerprint = Fingerprint(fingerprint)
-    stored, sizes = _read_manifest(out_dir, name)
-    return stored is not None and stored.matches(fingerprint) and _are_complete(out_dir, sizes)
+    manifest = read_manifest(manifest_path(out_dir, name))
+    stored = manifest.fingerprint
+    return bool(stored and stored.matches(fingerprint) and _are_complete(out_dir, manifest.sizes))
 
 
 def published_before(out_dir: Path, name: str, file: Path) -> bool:
     """Whether the scan has a complete result that is no newer than `file`."""
-    stored, sizes = _read_manifest(out_dir, name)
+    path = manifest_path(out_dir, name)
+    manifest = read_manifest(path)
     try:
-        unchanged = _manifest_path(out_dir, name).stat().st_mtime_ns <= file.stat().st_mtime_ns
+        unchanged = path.stat().st_mtime_ns <= file.stat().st_mtime_ns
     except OSError:
         return False
-    return stored is not None and unchanged and _are_complete(out_dir, sizes)
+    return bool(manifest.fingerprint and unchanged and _are_complete(out_dir, manifest.sizes))
 
 
 def _are_complete(out_dir: Path, sizes: dict[str, int]) -> bool:
@@ -66,8 +70,9 @@ def publish(
     folders: Mapping[Path, Path],
     *,
     link: bool = False,
+    origin: Origin | None = None,
 ) -> None:
-    """Replaces a scan's result completely or not at all. The caller holds the scan's lock.
+    """Replaces a scan's result completely or not at all. The caller holds the session's lock.
 
     `folders` maps a folder within `out_dir` to the folder whose files belong there. The files are
     first copied to a hidden folder, so that the exchange itself only renames and cannot run out of
@@ -86,19 +91,19 @@ def publish(
         for file, source in sources.items():
             _copy(source, staging / "new" / file, link)
         sizes = {file: source.stat().st_size for file, source in sources.items()}
-        _exchange(out_dir, name, staging, fingerprint, sizes)
+        _exchange(out_dir, name, staging, Manifest(fingerprint, sizes, origin))
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _exchange(
-    out_dir: Path, name: str, staging: Path, fingerprint: Fingerprint, sizes: dict[str, int]
-) -> None:
-    manifest = _manifest_path(out_dir, name)
-    stored, earlier = _read_manifest(out_dir, name)
-    atomic_write(staging / "before", _manifest(stored, earlier))
-    atomic_write(staging / "after", _manifest(fingerprint, sizes))
-    leaving = sorted(earlier | sizes, key=lambda file: not file.endswith(_MAIN_FILE))
+def _exchange(out_dir: Path, name: str, staging: Path, after: Manifest) -> None:
+    manifest, sizes = manifest_path(out_dir, name), after.sizes
+    before = read_manifest(manifest)
+    staying, unused = settle(out_dir, name, sizes)
+    atomic_write(staging / "before", before.to_json())
+    atomic_write(staging / "after", replace(after, lent=tuple(sorted(staying))).to_json())
+    own = [file for file in before.sizes if not is_shared(file)]
+    leaving = sorted({*own, *unused, *sizes}, key=lambda f: (not f.endswith(_MAIN_FILE), f))
     coming = sorted(sizes, key=lambda file: file.endswith(_MAIN_FILE))
     moves = [(out_dir / f, staging / "old" / f) for f in leaving if os.path.lexists(out_dir / f)]
     moves += [(staging / "new" / file, out_dir / file) for file in coming]
@@ -106,7 +111,9 @@ def _exchange(
     # While files are moved, the manifest lists all of them but has no fingerprint. If the process
     # is killed, the result then counts as out of date, and every file can still be found and
     # removed.
-    atomic_write(manifest, _manifest(None, earlier | sizes))
+    atomic_write(
+        manifest, Manifest(None, before.sizes | sizes, after.origin, before.lent).to_json()
+    )
     try:
         _move_all([*moves, (staging / "after", manifest)])
     except BaseException:
@@ -146,26 +153,3 @@ def _flush(path: Path) -> None:
 
 def _is_bookkeeping(file: Path) -> bool:
     return file.name.startswith(("_", ".")) or file.suffix == ".pklz"
-
-
-def _manifest_path(out_dir: Path, name: str) -> Path:
-    return out_dir / "logs" / "manifests" / f"{name}_manifest.json"
-
-
-def _manifest(fingerprint: Fingerprint | None, sizes: dict[str, int]) -> str:
-    digest, numbers = (fingerprint.digest, fingerprint.numbers) if fingerprint else (None, ())
-    record = {"format_version": 1, "fingerprint": digest, "sizes": sizes, "numbers": numbers}
-    return json.dumps(record, indent=1)
-
-
-def _read_manifest(out_dir: Path, name: str) -> tuple[Fingerprint | None, dict[str, int]]:
-    try:
-        manifest = json.loads(_manifest_path(out_dir, name).read_bytes())
-        digest, sizes = manifest["fingerprint"], dict(manifest["sizes"])
-        numbers = tuple(map(float, manifest.get("numbers", ())))
-        fingerprint = Fingerprint(digest, numbers) if digest else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None, {}
-    # The files listed get removed, so a damaged list must not reach beyond the scan's own.
-    own = all(f.startswith("sub-") and ".." not in Path(f).parts for f in sizes)
-    return (fingerprint, sizes) if own else (None, {})

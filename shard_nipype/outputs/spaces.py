@@ -27,7 +27,7 @@ from shard_nipype.scan import EstimatedField, Scan
 
 def write_own_space(result: Result, folder: Path) -> None:
     scan, b0, grid = result.acquisition.scan, result.field, result.own.grid
-    stem, common = str(folder / scan.name), _common(_runs(scan))
+    stem, common = str(folder / scan.name), _common(scan, _runs(scan))
     _write_space(stem, result, result.own, common)
     if b0 is not None:
         hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
@@ -41,7 +41,7 @@ def write_anatomical_space(result: Result, folder: Path) -> None:
     scan, space = result.acquisition.scan, result.anatomical
     assert scan.anatomy and space
     stem, label, pose = str(folder / scan.name), scan.anatomy.space, space.grid.pose
-    common = _common([*_runs(scan), scan.anatomy.source]) | _reference(scan)
+    common = _common(scan, [*_runs(scan), scan.anatomy.source]) | _reference(scan)
     _write_space(f"{stem}_space-{label}", result, space, common)
     for source, target, matrix in (("dwiref", label, pose), (label, "dwiref", np.linalg.inv(pose))):
         write_itk_transform(Path(f"{stem}_from-{source}_to-{target}_mode-image_xfm.txt"), matrix)
@@ -54,7 +54,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     anatomy, stem = scan.anatomy, str(folder / _session(scan))
     image = read_anatomy(anatomy.image)
-    sidecar = _common([anatomy.source]) | {"SkullStripped": False}
+    sidecar = _common(scan, [anatomy.source]) | {"SkullStripped": False}
     name = f"desc-preproc_{anatomy.space}"
     _write(f"{stem}_{name}", image.values.T, image.affine, sidecar)
     # QSIRecon finds the image only without a space, and pyAFQ only with that of the series.
@@ -70,7 +70,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
     points = Grid((), brain.affine).points(brain.values)
     near = grid.holding(points, voxel_sizes(brain.affine).max())
     mask = replace(grid, box=near.box).embed(resample(brain, near) > 0.5)
-    sidecar = _common([anatomy.source, *sources]) | {"Type": "Brain"}
+    sidecar = _common(scan, [anatomy.source, *sources]) | {"Type": "Brain"}
     _write(f"{stem}_desc-brain_mask", mask, image.affine, sidecar)
 
 
@@ -113,8 +113,8 @@ def _write(stem: str, image: np.ndarray, affine: np.ndarray, sidecar: dict[str, 
     write_json(Path(f"{stem}.json"), sidecar)
 
 
-def _common(sources: list[str]) -> dict[str, Any]:
-    return {"FormatVersion": FORMAT_VERSION, "Sources": sources}
+def _common(scan: Scan, sources: list[str]) -> dict[str, Any]:
+    return {"FormatVersion": FORMAT_VERSION, "Sources": list(map(scan.linked, sources))}
 
 
 def _reference(scan: Scan) -> dict[str, str]:

@@ -1,9 +1,9 @@
 """The status of each scan, as one small JSON file in `logs/status`."""
 
 import dataclasses
-import glob
 import json
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -61,10 +61,19 @@ def read_status(out_dir: Path, name: str) -> Status | None:
 
 def read_statuses(out_dir: Path, subject: str | None = None) -> list[Status]:
     """The records of all scans, or of one subject's (without "sub-"), by name."""
-    prefix = "" if subject is None else f"sub-{glob.escape(subject)}"
-    pattern = status_path(out_dir, f"{prefix}*")
-    statuses = [status for path in pattern.parent.glob(pattern.name) if (status := _read(path))]
-    return sorted((s for s in statuses if subject in (None, s.subject)), key=lambda s: s.name)
+    return statuses_of(out_dir, None if subject is None else {subject})
+
+
+def statuses_of(out_dir: Path, subjects: Collection[str] | None) -> list[Status]:
+    """The records of these subjects, or of all, from one listing of the folder."""
+    pattern = status_path(out_dir, "*")
+    statuses = [
+        status
+        for path in pattern.parent.glob(pattern.name)
+        if subjects is None or path.name.partition("_")[0].removeprefix("sub-") in subjects
+        if (status := _read(path))
+    ]
+    return sorted(statuses, key=lambda status: status.name)
 
 
 def _read(path: Path) -> Status | None:

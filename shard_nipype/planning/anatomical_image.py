@@ -72,7 +72,7 @@ def anatomical_image(
         except InputError as error:
             errors.append(error)
             text = f"{image.name} is not used: it {error.cause}. {error.mend}"
-            findings.warnings.append(Finding("anat-unusable", "note", text))
+            findings.warnings.append(Finding("anatomy-unusable", "note", text))
             continue
         rivals = next(images for images in ranked if image in images)
         findings.assumptions += _assumptions(image, rivals[rivals.index(image) + 1 :], scan)

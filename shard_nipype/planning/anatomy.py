@@ -49,7 +49,7 @@ def with_anatomy(
             f"No T1w or T2w image of sub-{scans[0].subject} was found, so the scan is written only "
             "in its own space. Add one to its anat folder, or name one with --anat."
         )
-        warnings.append(Finding("anat-missing", "note", text))
+        warnings.append(Finding("no-anatomy", "check", text))
         return [replace(scan, warnings=(*scan.warnings, *warnings)) for scan in scans]
 
     spacings = np.array([_along_world_axes(scan) for scan in scans])
@@ -112,4 +112,4 @@ def _distortion_warnings(scan: Scan, image: Path) -> list[str]:
         f"{size}, and parcellations and anatomically constrained tractography will be wrong there. "
         "Add a field map, or b=0 volumes with the opposite phase encoding."
     )
-    return [Finding("anat-distorted", "note", text)]
+    return [Finding("anatomy-without-field", "note", text)]

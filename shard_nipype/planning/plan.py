@@ -14,6 +14,7 @@ from shard_nipype.io.sidecars import Dataset, Sidecar, beside, read_sidecar
 from shard_nipype.parallel import serial_blas
 from shard_nipype.planning import discovery
 from shard_nipype.planning.anatomy import check_resolution, with_anatomy
+from shard_nipype.planning.bidsignore import RawDataset
 from shard_nipype.planning.companions import Companions
 from shard_nipype.planning.dhcp_release import (
     acquired_image,
@@ -89,11 +90,12 @@ def plan_dataset(
         If an argument is wrong, or nothing is selected. A faulty scan is refused instead.
     """
     root, notes = _folder(bids_dir), list[str]()
-    dataset = Dataset(root, settings.metadata)
+    dataset = RawDataset(root, settings.metadata, notes)
     derived = [Dataset(_folder(path), settings.metadata) for path in derivatives]
     filters = discovery.read_filters(Path(filter_file) if filter_file else None)
     database = Path(database_dir) if database_dir else None
-    images = _find(root, participants, sessions, filters.get("dwi", {}), database, validate, notes)
+    wanted = filters.get("dwi", {})
+    images = _find(dataset, participants, sessions, wanted, database, validate, notes)
     by_session = defaultdict(list)
     for image in images:
         by_session[image.parent.parent.relative_to(root)].append(image)
@@ -196,7 +198,7 @@ def _folder(path: Path) -> Path:
 
 
 def _find(
-    root: Path,
+    dataset: RawDataset,
     participants: Iterable[str],
     sessions: Iterable[str],
     wanted: Filter,
@@ -204,6 +206,7 @@ def _find(
     validate: bool,
     notes: list[str],
 ) -> list[Path]:
+    root = dataset.root
     known = discovery.labels_in(root, "sub")
     subjects = discovery.select_labels(root, "sub", participants, known) or known
     filters = [wanted]
@@ -213,6 +216,7 @@ def _find(
     if not (root / "dataset_description.json").exists():
         notes.append(f"{root} has no dataset_description.json.")
     found = discovery.find_images(root, subjects, database_dir, notes)
+    found = [image for image in sorted(found) if not dataset.ignores(image)]
     images = discovery.select_images(root, found, filters, validate, notes)
     if not images:
         raise _no_data(root, notes)
