@@ -8,6 +8,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.resampling import Image
@@ -70,18 +71,26 @@ def align_anatomy(
     warnings = []
     if agreement < _POOR:
         warnings.append(
-            f"{name} agrees poorly with the scan after alignment (agreement {agreement:.2f}; a "
-            f"good alignment exceeds {_POOR}), so the outputs in its space may be misplaced and "
-            "their gradient directions wrong. Check the alignment in the report, and that the "
-            "image shows the same head."
+            Finding(
+                "anatomy-misaligned",
+                "check",
+                f"{name} agrees poorly with the scan after alignment (agreement {agreement:.2f}; a "
+                f"good alignment exceeds {_POOR}), so the outputs in its space may be misplaced "
+                "and their gradient directions wrong. Check the alignment in the report, and that "
+                "the image shows the same head.",
+            )
         )
     voxels = transformed(np.linalg.solve(anatomy.affine, pose), grid.points(mask).T)
     lengths = np.array(anatomy.values.shape[::-1])[:, None]
     lost = (np.abs(voxels - (lengths - 1) / 2) > lengths / 2).any(axis=0).mean()
     if lost > _LOST:
         warnings.append(
-            f"{lost:.0%} of the brain lies outside the field of view of {name}, and is missing "
-            "from the outputs in its space. Give an image of the whole brain with --anat."
+            Finding(
+                "anatomy-cuts-brain",
+                "check",
+                f"{lost:.0%} of the brain lies outside the field of view of {name}, and is missing "
+                "from the outputs in its space. Give an image of the whole brain with --anat.",
+            )
         )
     return Alignment(pose, agreement, tuple(warnings))
 
