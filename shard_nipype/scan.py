@@ -144,11 +144,16 @@ class Anatomy:
     """The anatomical image in whose space the scan is also written."""
 
     image: Path
-    space: str  # "T1w" or "T2w"
+    space: str  # "T1w", "T2w" or "ACPC"
     spacing: Vector  # of the outputs in that space, along x, y and z in mm
     source: str  # the image, as sidecars name it
     mask: Path | None = None  # of its brain, from another pipeline
     written: bool = True  # whether this scan copies the image to the outputs; one per session does
+    contrast: str = "T1w"
+    # The outputs' voxel axes, if they are the world's and not the image's. LPS is for QSIRecon.
+    axes: Literal["LAS", "LPS"] | None = None
+    # Transforms and segmentations from another pipeline, each after its name in the outputs.
+    copies: tuple[tuple[str, Path], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,7 @@ class Scan:
         paths += [self.mask, self.supplied.voxel_weights]
         paths += [self.nonlinearity and self.nonlinearity.coefficients]
         if self.anatomy:
-            paths += [self.anatomy.image, self.anatomy.mask]
+            paths += [self.anatomy.image, self.anatomy.mask, *dict(self.anatomy.copies).values()]
         if isinstance(self.field, MeasuredField):
             field = self.field
             paths += [*field.images, field.reference, field.magnitude]
