@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from small_cases import plain, started
+from small_cases import corrected, settings_of
 
 from shard_nipype.io.images import read_series
 from shard_nipype.kernels.slices import mask_weights
@@ -13,7 +13,8 @@ from shard_nipype.model.forward import ForwardModel
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.registration import register
 from shard_nipype.pipeline.loading import prepare_runs
-from shard_nipype.scanner.gains import calibrated
+from shard_nipype.scanner.eddy import EddyCurrents
+from shard_nipype.scanner.slice_gains import SliceGains
 from shard_nipype.scanner.unwarp import unwarp
 
 PLAIN = {
@@ -27,31 +28,34 @@ PLAIN = {
 def left_out_error(scan, method, threads=1):
     """Every eighth weighted volume keeps its place in time, but loses its data."""
     left_out = np.flatnonzero(scan.bvalues > 0)[3::8].tolist()
-    values = read_series(scan.runs[0])
-    scan = replace(scan, unusable_volumes=tuple(left_out))
-    scan, weights = prepare_runs(scan, [[values]], screen=False)
-    state = replace(started(scan, [values], None, method, weights), threads=threads)
-    state.run()
-    return _prediction_error(state, left_out)
+    settings = settings_of(**method.model_dump())
+    scan, run = replace(scan, unusable_volumes=tuple(left_out)), read_series(scan.runs[0])
+    scan, weights = prepare_runs(scan, [[run]], screen=False)
+    values = {"scan": scan, "runs": [run], "phases": [None], "pixel_weights": weights}
+    return _prediction_error(corrected(values, settings, threads), left_out, method, threads)
 
 
-def _prediction_error(state, left_out):
+def _prediction_error(state, left_out, method, threads):
     """The RMSE of volumes that the correction never saw, each aligned rigidly, over their mean.
 
     They get the terms of the scanner's model that follow from their gradient, time and pose.
     """
-    acquisition, coefficients = state.raw.acquisition, state.restored(plain(state.method)).fit
+    acquisition, coefficients, poses = state.acquisition, state.coefficients, state.poses
     raw = Series.of(acquisition, [read_series(acquisition.scan.runs[0])])
-    eddy, gains = replace(state.motion.eddy, volume_shifts=None), replace(state.gains, slices=None)
-    poses, epoch = state.motion.poses, Epoch(level="volume", fwhm=1.5, lm_iterations=10)
-    series = calibrated(unwarp(raw, poses, None, eddy, gains, compact=False), gains)
-    known = poses, np.ones(len(poses)), state.mask, coefficients, epoch, DEFAULT
-    found = register(series, *known, threads=state.threads)
+    terms = tuple(
+        replace(term, volume_shifts=None) if isinstance(term, EddyCurrents) else term
+        for term in state.scanner.without(SliceGains).terms
+    )
+    series = unwarp(raw, poses, None, replace(state.scanner, terms=terms), compact=False)
+    epoch, weights = Epoch(level="volume", fwhm=1.5, lm_iterations=10), np.ones(len(poses))
+    found = register(
+        series, poses, weights, state.mask, coefficients, epoch, DEFAULT, threads=threads
+    )
     model = ForwardModel(
         acquisition,
         coefficients.orders,
         found.poses[found.unit_of_shot],
-        state.method.model,
+        method.model,
         shots=np.flatnonzero(np.isin(acquisition.volume_of_shot, left_out)),
     )
     brain, errors, values = ndimage.binary_erosion(state.mask), [], []

@@ -1,22 +1,18 @@
-"""Small simulated scans, corrected and scored in memory, by a package whose source may be edited.
+"""Small simulated scans, corrected and scored in memory, for `ablation.py` and `sensitivity.py`."""
 
-`ablation.py` and `sensitivity.py` use this. The package is imported anew for each edit, so it is
-imported inside the functions here.
-"""
-
-import importlib
 import json
-import re
-import sys
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from importlib.machinery import SourceFileLoader
-from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 
-import shard_nipype
+from shard_nipype import load_settings
+from shard_nipype.geometry.poses import log_pose
+from shard_nipype.pipeline import table
+from shard_nipype.pipeline.loading import given_values
+from shard_nipype.pipeline.step import run_in_memory
+from shard_nipype.planning.plan import plan_dataset
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 from shard_nipype.simulation.measures import diffusion_measures, rmse, without_smooth_gain
 from shard_nipype.simulation.motion import moved
@@ -26,7 +22,6 @@ from shard_nipype.simulation.score import pose_errors
 from shard_nipype.simulation.shots_table import read_runs
 from shard_nipype.simulation.spec import EFFECTS
 
-PACKAGE = Path(shard_nipype.__file__).parent
 ERRORS = ("mm", "degrees", "signal", "fa")
 
 
@@ -74,30 +69,6 @@ class Results(dict):
             print(json.dumps([name, result]), file=file)
 
 
-@contextmanager
-def edited(sources):
-    """Within this, the package is imported from `sources`, a text for some of its files."""
-    texts = {str(PACKAGE / name): text for name, text in sources.items()}
-    usual = SourceFileLoader.get_code
-
-    def get_code(loader, name):
-        if loader.path in texts:
-            return compile(texts[loader.path], loader.path, "exec")
-        return usual(loader, name)
-
-    def forget():
-        for name in list(sys.modules):
-            if re.match(r"left_out$|shard_nipype\.(?!kernels)", name):
-                del sys.modules[name]
-
-    forget()
-    try:
-        with mock.patch.object(SourceFileLoader, "get_code", get_code):
-            yield
-    finally:
-        forget()
-
-
 def simulated(folder, name, case, seed=1):
     """The folder of a case, which is simulated once."""
     path = folder / f"{name.replace(' ', '-')}-{seed}"
@@ -107,85 +78,58 @@ def simulated(folder, name, case, seed=1):
     return path
 
 
-def loaded(path, case):
-    """A case's scan, its runs' values, and its field map if it has one."""
-    from shard_nipype.io.config import load_settings
-    from shard_nipype.io.field_import import load_field
-    from shard_nipype.io.images import read_series
-    from shard_nipype.planning.plan import plan_dataset
-    from shard_nipype.scan import MeasuredField
-
-    (scan,) = plan_dataset(path / "bids", load_settings()).scans
-    values = [np.array(read_series(run)) for run in scan.runs]
-    if case.dark_b0:
-        values[0][0, [8, 18]] *= 0.5
-    return scan, values, load_field(scan.field) if isinstance(scan.field, MeasuredField) else None
+def settings_of(**method):
+    """With these changes to the default method. The noise floor and the ringing stay in."""
+    return load_settings(denoise_method="none", unringing_method="none", method=method)
 
 
-def started(scan, values, b0, method, weights=None):
-    """The correction before its first epoch."""
-    from shard_nipype.model.slices import Series
-    from shard_nipype.motion.filtering import Motion
-    from shard_nipype.motion.start import find_start
-    from shard_nipype.outliers.weights import Weights
-    from shard_nipype.pipeline.epochs import Correction
-    from shard_nipype.preprocessing.steps import Report, measure_noise
-    from shard_nipype.scan import EstimatedField
-    from shard_nipype.scanner.b0 import field_from_encodings
-    from shard_nipype.scanner.eddy import EddyCurrents
-    from shard_nipype.scanner.gains import calibrated
-
-    noise = [measure_noise(x, plain(method), Report(""), has_phase=False) for x in values]
-    start = find_start(scan, values, noise=noise, search=method.start == "search")
-    acquisition, poses = start.acquisition, start.poses
-    raw = Series.of(acquisition, values, weights)
-    if isinstance(scan.field, EstimatedField):
-        b0, poses = field_from_encodings(calibrated(raw, start.gains), poses, start.mask, [])
-    motion = Motion(poses, b0 and b0.placed(acquisition, poses), EddyCurrents())
-    return Correction(raw, method, motion, Weights.initial(acquisition), start.mask, start.gains)
+def loaded(scan, settings):
+    """The values after the table's first step."""
+    keep = "scan", "runs", "phases", "pixel_weights"
+    return run_in_memory(
+        table.correction(scan, settings)[:1], given_values(scan), settings, keep=keep
+    )
 
 
-def plain(method):
-    """Settings that leave the noise floor and the ringing in."""
-    from shard_nipype.settings import Settings
-
-    changes = {"denoise_method": "none", "unringing_method": "none", "method": method}
-    return Settings().model_copy(update=changes)
-
-
-def default_method(**changes):
-    default = importlib.import_module("shard_nipype.method").DEFAULT
-    return type(default)(**default.model_dump() | changes)
+def corrected(values, settings, threads=1):
+    """From those, the values after its last fit."""
+    steps = table.correction(values["scan"], settings)[1:]
+    keep = "acquisition", "poses", "mask", "scanner", "coefficients", "history"
+    return SimpleNamespace(**run_in_memory(steps, values, settings, keep=keep, threads=threads))
 
 
-def errors_of(state, path):
+def errors_on(path, case, **method):
     """As `shard score` has them, and FA's mean absolute error. `terms` are the scanner's."""
-    from shard_nipype.geometry.poses import log_pose
-
-    acquisition, truth = state.raw.acquisition, path / "truth" / "sub-01"
-    scan, summary = acquisition.scan, json.loads((truth / "truth.json").read_text())
+    settings = settings_of(**method)
+    (scan,) = plan_dataset(path / "bids", settings).scans
+    values = loaded(scan, settings)
+    if case.dark_b0:
+        values["runs"][0][0, [8, 18]] *= 0.5
+    state = corrected(values, settings)
+    truth, grid = path / "truth" / "sub-01", state.acquisition.grid
+    summary = json.loads((truth / "truth.json").read_text())
     names = [run.image.name.partition("_dwi")[0] for run in scan.runs]
     true = read_runs(*(truth / f"{name}_shots.tsv" for name in names))
     offset, mm, degrees = pose_errors(
-        true.poses[true.brain], log_pose(state.motion.poses)[true.brain], summary["centre"]
+        true.poses[true.brain], log_pose(state.poses)[true.brain], summary["centre"]
     )
-    head, grid = Phantom.load(truth / "phantom.npz"), acquisition.grid
+    head = Phantom.load(truth / "phantom.npz")
     points = moved(np.linalg.inv(offset), grid.points(np.ones(grid.shape, bool)))
-    brain, table = head.brain(points), (scan.bvalues, scan.directions @ offset[:3, :3])
-    wanted = np.stack([head.signal(points[brain], *row) for row in zip(*table, strict=True)])
-    fit = state.restored(plain(state.method)).fit
-    images = fit.images.reshape(-1, len(points))[:, brain]
-    found = fit.basis(scan) @ images * np.float32(state.gains.unit)
+    brain, bvalues, directions = head.brain(points), scan.bvalues, scan.directions @ offset[:3, :3]
+    gradients = zip(bvalues, directions, strict=True)
+    wanted = np.stack([head.signal(points[brain], b, g) for b, g in gradients])
+    images = state.coefficients.images.reshape(-1, len(points))[:, brain]
+    found = state.coefficients.basis(scan) @ images * np.float32(state.scanner.unit)
     if (truth / "sub-01_receivefield.nii.gz").exists():
         found = without_smooth_gain(found, wanted, points[brain])
-    low = scan.bvalues <= 1200
-    fa = [diffusion_measures(x[low], *(y[low] for y in table))["fa"] for x in (found, wanted)]
-    terms = vars(state.gains) | vars(state.motion.eddy) | {"runs": None}
+    low = bvalues <= 1200
+    fa = [diffusion_measures(x[low], bvalues[low], directions[low])["fa"] for x in (found, wanted)]
+    parts = (item for term in state.scanner.terms for item in vars(term).items())
     return {
         "mm": mm,
         "degrees": degrees,
         "signal": 100 * rmse(found, wanted) / summary["mean_b0"],
         "fa": float(np.abs(fa[0] - fa[1]).mean()),
         "epochs": len(state.history.epochs),
-        "terms": [name for name, x in terms.items() if x is not None and np.any(x[0])],
+        "terms": [name for name, x in parts if x is not None and any(map(np.any, x))],
     }

@@ -17,7 +17,8 @@ raises the expected step sᵤ and bend bᵤ with the local speed, so that jumps 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import reduce
+from functools import partial, reduce
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -75,15 +76,15 @@ class Effects:
     others: np.ndarray  # (unit, parameter, effect)
     means: np.ndarray  # of their Gaussian priors
     sigmas: np.ndarray
-    # Groups of effects that stay at their means unless `supported(change, covariance)`. The last
-    # is judged first, and each among those that are still in.
-    optional: tuple[tuple[slice, Callable[[np.ndarray, np.ndarray], bool]], ...] = ()
+    # Groups of effects that stay at their means unless `supported(change, held_out)`, as in
+    # `scanner/support.py`. The last is judged first, and each among those that are still in.
+    optional: tuple[tuple[slice, Callable[[np.ndarray, Callable[[], np.ndarray]], bool]], ...] = ()
 
     def apply(self, sizes: np.ndarray) -> np.ndarray:
-        """What effects of these sizes add to the (unit, parameter) values."""
+        """What effects of these sizes add to the (unit, parameter) values; or columns of them."""
         on_poses, rest = np.split(sizes, [6 * self.patterns.shape[1]])
         values = self.others @ rest
-        values[:, :6] += self.patterns @ on_poses.reshape(-1, 6)
+        values[:, :6] += np.tensordot(self.patterns, on_poses.reshape(-1, 6, *sizes.shape[1:]), 1)
         return values
 
 
@@ -107,7 +108,7 @@ def smooth_poses(
             # An effect is only judged once the steps that it causes no longer pass for motion.
             last = index == _ROUNDS_WITH_EFFECTS[-1]
             judged = effects if last else replace(effects, optional=())
-            found = system.solve_effects(values, judged, threads)
+            found = system.solve_effects(values, judged, observations.gaps, threads)
         left = values - effects.apply(found)
         poses = system.solve_poses(left)
         stiffness = _stiffness(poses, left[:, :6], gaps, noise)
@@ -173,7 +174,7 @@ class _System:
     """The banded normal equations of the poses, for given weights."""
 
     def __init__(self, information: np.ndarray, steps: np.ndarray, bends: np.ndarray) -> None:
-        self.information = information
+        self.information, self.steps, self.bends = information, steps, bends
         count = len(information)
         bands = np.zeros((13, count, 6))  # LAPACK's lower form: bands[d, i] is entry (i + d, i)
         for distance in range(6):
@@ -186,9 +187,37 @@ class _System:
         self.factor = np.asfortranarray(linalg.cholesky_banded(bands.reshape(13, -1), lower=True))
 
     def solve_poses(self, values: np.ndarray) -> np.ndarray:
-        """(unit, parameter) values to (unit, 6) poses."""
-        rhs = (self.information[:, :6] @ values[..., None]).ravel()
-        return linalg.cho_solve_banded((self.factor, True), rhs).reshape(-1, 6)
+        """(unit, parameter) values to (unit, 6) poses; or columns of them."""
+        rhs = self.information[:, :6] @ np.atleast_3d(values)
+        poses = linalg.cho_solve_banded((self.factor, True), rhs.reshape(-1, rhs.shape[2]))
+        return poses.reshape(-1, 6, *values.shape[2:])
+
+    def _held_out(
+        self,
+        design: np.ndarray,
+        values: np.ndarray,
+        normal: np.ndarray,
+        change: np.ndarray,
+        gaps: np.ndarray,
+    ) -> np.ndarray:
+        """How much a group of effects lowers each volume's share of the cost, if fitted without it.
+
+        `values` are without the other effects, and the (unit, parameter, effect) `design` is what
+        those cannot make up for. The whole fit has the `normal` matrix and the solution `change`.
+        """
+        left = np.dstack([design, values])
+        poses = self.solve_poses(left)
+        left[:, :6] -= poses
+        steps = np.diff(poses, axis=0) * np.sqrt(self.steps)[..., None]
+        bends = np.diff(poses, 2, axis=0) * np.sqrt(self.bends)[..., None]
+        ends, gains = [0, *np.flatnonzero(gaps != Gap.SHOT) + 1, len(left)], []
+        for units in starmap(slice, pairwise(ends)):
+            own = np.tensordot(left[units], self.information[units] @ left[units], ((0, 1), (0, 1)))
+            rows = np.concatenate([steps[units], bends[units]]).reshape(-1, len(own))
+            own += rows.T @ rows
+            fit = np.linalg.solve(normal - own[:-1, :-1], normal @ change - own[:-1, -1])
+            gains.append(fit @ (2 * own[:-1, -1] - own[:-1, :-1] @ fit))
+        return np.array(gains)
 
     def _without_poses(self, patterns: np.ndarray, others: np.ndarray, threads: int) -> np.ndarray:
         """EᵀHE - ZᵀZ, for the design E of `patterns` and `others`, with Z = L⁻¹HE.
@@ -222,7 +251,9 @@ class _System:
 
         return reduce(np.add, thread_stream(share, solved(), threads))
 
-    def solve_effects(self, values: np.ndarray, effects: Effects, threads: int) -> np.ndarray:
+    def solve_effects(
+        self, values: np.ndarray, effects: Effects, gaps: np.ndarray, threads: int
+    ) -> np.ndarray:
         """The effects, with the poses eliminated."""
         both = self._without_poses(effects.patterns, np.dstack([effects.others, values]), threads)
         normal, rhs = both[:-1, :-1], both[:-1, -1]
@@ -231,10 +262,16 @@ class _System:
         covariance = np.linalg.inv(normal)
         change = covariance @ rhs
         kept = np.ones(len(change), bool)
+
+        def held_out(group: slice, gain: np.ndarray) -> np.ndarray:
+            left = values - effects.apply(effects.means + change - gain @ change[group])
+            own = np.linalg.inv(covariance[group, group])
+            return self._held_out(effects.apply(gain), left, own, change[group], gaps)
+
         for group, supported in reversed(effects.optional):
-            if not supported(change[group], covariance[group, group]):
-                # Conditioning on a change of zero.
-                gain = np.linalg.solve(covariance[group, group], covariance[group]).T
+            # How all the effects follow those of the group, as when these are set to zero.
+            gain = np.linalg.solve(covariance[group, group], covariance[group]).T
+            if not supported(change[group], partial(held_out, group, gain)):
                 change -= gain @ change[group]
                 covariance -= gain @ covariance[group]
                 kept[group] = False

@@ -22,8 +22,8 @@ from shard_nipype.scanner.shot_fields import (
     CONSTANT,
     Part,
     brain_products,
-    data_support,
     field_design,
+    is_supported,
 )
 
 # The sizes to expect, in voxels: of a shell's offset, before and after its image is aligned; of
@@ -66,7 +66,7 @@ class SystematicErrors:
             others.append(columns.reshape(*design.shape[:2], -1))
             group = slice(len(means), len(means) + others[-1].shape[2])
             if part not in self.forced:
-                optional.append((group, partial(data_support, acquisition, products, part)))
+                optional.append((group, partial(is_supported, acquisition, products, part)))
             means = np.append(means, -self._applied(part, drivers))
             sigmas = np.append(sigmas, part.sigmas(drivers.shape[1]))
         return Effects(patterns, np.dstack(others), means, sigmas, tuple(optional))

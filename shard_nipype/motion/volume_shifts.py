@@ -11,12 +11,12 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
 from shard_nipype.scanner.eddy import LINEAR, VOLUME_SHIFTS, volume_strengths
 from shard_nipype.scanner.shot_fields import CONSTANT
+from shard_nipype.scanner.support import Evidence
 
 _CLEARLY_MORE = (
     3.0  # the median step along the encoding, over that of the axis that moves next most
 )
 _LEAST_STEP = 0.03  # voxels
-_LEAST_STEPS = 8  # for their median to mean something
 _RANK_TOLERANCE = 1e-3  # of the largest singular value, for gradients that lie in one plane
 _ROUNDS = 4  # of reweighting, which lets the head's own jumps stay motion
 _SECOND_AXIS = 0.1  # of the main encoding's singular value: a weaker one is the same axis, tilted
@@ -59,16 +59,30 @@ def _fields(acquisition: Acquisition, poses: np.ndarray, old: np.ndarray) -> np.
     rank = np.count_nonzero(lengths > _SECOND_AXIS * lengths[0])
     along, others = steps @ axes[:rank].T, np.hstack([steps @ axes[rank:].T, turns])
 
-    if len(steps) < _LEAST_STEPS:
+    if len(steps) < 2:
         return np.zeros(len(shifts))
     typical, largest = np.median(np.abs(along)), np.median(np.abs(others), axis=0).max()
-    if typical <= max(_CLEARLY_MORE * largest, _LEAST_STEP * acquisition.grid.voxel_size):
+    least = max(_CLEARLY_MORE * largest, _LEAST_STEP * acquisition.grid.voxel_size)
+    if not Evidence(typical / least, lambda: _held_out(along, largest)).supports():
         return np.zeros(len(shifts))
     weighted = (acquisition.scan.bvalues > 0)[:, None]
     effects = np.eye(len(shifts))[:, None] * (weighted * shifts @ axes[:rank].T)[..., None]
     size = np.sqrt(np.mean(along**2)) / np.linalg.norm(shifts, axis=1).max()
     variances = np.square(others).mean(axis=1) + largest**2 + 1e-5 * typical**2
     return _solved(np.diff(effects, axis=0)[within], along, variances, size)
+
+
+def _held_out(along: np.ndarray, usual: float) -> np.ndarray:
+    """How much likelier each step is with the size of those in the other half than with the head's.
+
+    Their tails are heavy, so the density is Cauchy's, s / (s² + step²), and χ² is -2 times its log.
+    """
+    gains = []
+    for own, others in (np.array_split(along, 2)[::way] for way in (1, -1)):
+        scales = np.array([np.median(np.abs(others)), usual])[:, None, None] + 1e-9
+        theirs, heads = np.log(scales / (scales**2 + own**2)).sum(axis=2)
+        gains.append(2 * (theirs - heads))
+    return np.concatenate(gains)
 
 
 def _solved(

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.harmonics import sh_basis
+from shard_nipype.robust import robust_sigma
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.misfit import MeasuredGains, Misfit
 from shard_nipype.scanner.shot_fields import CONSTANT, Part, ShotFields
-from shard_nipype.scanner.term import Description, Scene, Term
+from shard_nipype.scanner.support import Evidence, left_out_residuals
+from shard_nipype.scanner.term import Description, Fit, Scene, Term
 
-_CHANCE = 1e-3  # that a scan without drift is taken to have one
 _LEAST_DRIFT = 0.005  # of the signal, from its lowest to its highest
 _LEAST_SCATTER = 1e-3  # of a volume's signal: no scanner is steadier
 _USUAL_DRIFT = 0.1  # of the signal: a prior that bounds what the gradient table leaves open
@@ -77,10 +78,10 @@ class SignalDrift(Term):
         return method.signal_drift
 
     @classmethod
-    def fit(cls, misfit: Misfit) -> Self | None:
+    def fit(cls, misfit: Misfit) -> Fit[Self] | None:
         levels, precisions = _levels(misfit.gains(), misfit.weights)
-        drift = fit_signal_drift(misfit.scene.acquisition, levels, precisions)
-        return None if drift is None else cls(drift)
+        drift, evidence = fit_signal_drift(misfit.scene.acquisition, levels, precisions)
+        return Fit(cls(drift), evidence)
 
     def size(self, scene: Scene, mask: np.ndarray) -> float:
         return float(100 * np.ptp(self.drift))
@@ -106,8 +107,8 @@ def _levels(runs: list[MeasuredGains], weights: np.ndarray) -> tuple[np.ndarray,
 
 def fit_signal_drift(
     acquisition: Acquisition, levels: np.ndarray, precisions: np.ndarray
-) -> np.ndarray | None:
-    """Each volume's log gain, from their measured `levels`; None where the scatter explains them.
+) -> tuple[np.ndarray, Evidence]:
+    """Each volume's log gain, from their measured `levels`.
 
     A gradient table may run through its shells or directions in order. So each shell's level in
     each run, and its anisotropy, are fitted too, and only what they cannot explain is drift.
@@ -126,12 +127,15 @@ def fit_signal_drift(
     design, values = both[:, :-1], both[:, -1]
     prior = np.eye(basis.shape[1]) / _USUAL_DRIFT**2
     sizes = np.linalg.solve(design.T @ design + prior, design.T @ values)
-    freedom = np.count_nonzero(roots) - contrast.shape[1] - len(sizes)
-    if freedom < 1:
-        return None
-    left = np.sum((values - design @ sizes) ** 2)
-    ratio = (values @ values - left) / len(sizes) / (left / freedom + 1e-12)
     drift = basis @ sizes
-    if special.fdtrc(len(sizes), freedom, max(ratio, 0)) > _CHANCE or np.ptp(drift) < _LEAST_DRIFT:
-        return None
-    return drift
+
+    def held_out() -> np.ndarray:
+        free, own = np.zeros((contrast.shape[1],) * 2), levels * roots
+        without = left_out_residuals(contrast, own, free)
+        whole = np.column_stack([contrast, design])
+        left = left_out_residuals(whole, own, linalg.block_diag(free, prior))
+        # The only volume of its contrast cannot be predicted.
+        judged = (np.square(contrast).sum(axis=1) < 0.999) & (roots > 0)
+        return (without**2 - left**2)[judged] / (robust_sigma(left[judged]) ** 2 + 1e-12)
+
+    return drift, Evidence(float(np.ptp(drift)) / _LEAST_DRIFT, held_out)

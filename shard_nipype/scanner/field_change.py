@@ -23,7 +23,8 @@ from shard_nipype.scanner.blocks import Blocks, blocks_of, folds_of
 from shard_nipype.scanner.misfit import Misfit
 from shard_nipype.scanner.shot_fields import readouts
 from shard_nipype.scanner.smooth_fields import FAR, SmoothField, in_cube, mode_sigmas
-from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
+from shard_nipype.scanner.support import Evidence, gains_of
+from shard_nipype.scanner.term import ByVolume, Description, Fit, Scene, Term
 
 _TERMS = 14  # cosines along each axis: down to waves of two blocks and a half
 _MODES = np.indices((_TERMS,) * 3).reshape(3, -1).T
@@ -34,7 +35,6 @@ _CELLS = 24  # along each axis, in which the measurements are summed
 _HALVES = 2  # of the volumes: each half is predicted from the other
 _WAVES = np.cos(np.pi * np.outer(np.arange(_CELLS) + 0.5, np.arange(_TERMS)) / _CELLS, dtype="f4")
 _LEAST_TILT = np.radians(1)  # root mean square; at 3 T that changes the field by about 1 Hz
-_LEAST_EXPLAINED = 0.01  # of the squared shifts in volumes that the fit has not seen
 _LEAST_EFFECT = 0.04  # voxels, root mean square over the brain and the shots
 _LEAST_LEFT = 1e-3  # of a block's information, beside its gain: less is rounding error
 _TOLERANCE, _MOST_STEPS = 1e-3, 60  # of conjugate gradients: the relative residual, and a bound
@@ -64,21 +64,26 @@ class FieldChange(Term):
         return bool(epoch.field_change) and encoded
 
     @classmethod
-    def fit(cls, misfit: Misfit) -> Self | None:
+    def fit(cls, misfit: Misfit) -> Fit[Self] | None:
         scene = misfit.scene
         tilted = tilts(scene.poses, scene.field)
         if np.sqrt(np.cov(tilted.T, aweights=misfit.weights + 1e-9).trace()) < _LEAST_TILT:
             return None
-        normals, fold_rhs, total = _summed(misfit, tilted)
-        explained = 0.0
-        for fold in range(_HALVES):
-            found = _on_cells(_solved(normals[fold - 1], fold_rhs[fold - 1]))
-            explained += np.sum(found * (2 * fold_rhs[fold] - _times(normals[fold], found)))
-        if explained <= _LEAST_EXPLAINED * total:
-            return None
-        term = cls(_solved(normals.sum(axis=0), fold_rhs.sum(axis=0)))
-        size = term.size(scene, misfit.mask) / scene.acquisition.grid.voxel_size
-        return term if size > _LEAST_EFFECT else None
+        samples = _measured_shifts(misfit, tilted)
+        normals, rhs = _summed(samples, misfit.threads)
+        term = cls(_solved(normals.sum(axis=0), rhs.sum(axis=0)))
+        voxels = term.size(scene, misfit.mask) / scene.acquisition.grid.voxel_size
+
+        def held_out() -> np.ndarray:
+            others = [_on_cells(_solved(normals[x - 1], rhs[x - 1])) for x in range(_HALVES)]
+            x, y = np.stack(others, axis=1).reshape(2, -1)
+            gains = np.zeros(len(scene.acquisition.directions))
+            for each in samples:
+                predicted = each.x * x[each.cells] + each.y * y[each.cells]
+                gains += np.bincount(each.volumes, gains_of(each.shifts, predicted), len(gains))
+            return gains
+
+        return Fit(term, Evidence(voxels / _LEAST_EFFECT, held_out))
 
     def size(self, scene: Scene, mask: np.ndarray) -> float:
         acquisition = scene.acquisition
@@ -103,28 +108,34 @@ class FieldChange(Term):
         return of_volume
 
 
-def _summed(misfit: Misfit, tilted: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Per fold and cell, the maps' normal matrix and right-hand side; and χ² without maps."""
-    acquisition, poses, weights = misfit.scene.acquisition, misfit.scene.poses, misfit.weights
-    drivers, applied = (
-        _drivers(acquisition, poses, weights, tilted),
-        misfit.applied.term(FieldChange),
-    )
-    old = None if applied is None else _on_cells(applied.field_change).reshape(2, -1)
-    size, folds = _HALVES * _CELLS**3, folds_of(acquisition, _HALVES)
+@dataclass(frozen=True)
+class _Samples:
+    """Blocks' whole shifts, and what each map adds to them per Hz; all over their deviations."""
 
-    def of_shell(job: tuple[Blocks, np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+    shifts: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    cells: np.ndarray  # counted on through the halves of the volumes
+    volumes: np.ndarray
+
+
+def _measured_shifts(misfit: Misfit, tilted: np.ndarray) -> list[_Samples]:
+    acquisition, poses, weights = misfit.scene.acquisition, misfit.scene.poses, misfit.weights
+    drivers = _drivers(acquisition, poses, weights, tilted).T.astype(np.float32)
+    applied, folds = misfit.applied.term(FieldChange), folds_of(acquisition, _HALVES)
+    old = None if applied is None else _on_cells(applied.field_change).reshape(2, -1)
+
+    def of_shell(job: tuple[Blocks, np.ndarray, np.ndarray]) -> _Samples:
         blocks, sums, usable = job
         index, k, block = np.nonzero(usable)
         shots, (shifts, precisions) = blocks.shots[index, k], _shifts(sums[usable])
         cells = _cells(acquisition, blocks.in_head(poses, shots, k, block))
-        x, y = drivers[:, 0][shots], drivers[:, 1][shots]
+        x, y, volumes = drivers[0][shots], drivers[1][shots], acquisition.volume_of_shot[shots]
         if old is not None:
             shifts += x * old[0, cells] + y * old[1, cells]
-        cells += folds[acquisition.volume_of_shot][shots] * _CELLS**3
-        terms = x * x, x * y, y * y, x * shifts, y * shifts
-        summed = np.array([np.bincount(cells, precisions * term, size) for term in terms])
-        return summed, float(precisions @ shifts**2)
+        cells += folds[volumes] * _CELLS**3
+        roots = np.sqrt(precisions)
+        return _Samples(shifts * roots, x * roots, y * roots, cells, volumes)
 
     jobs = []
     for blocks, sums in zip(blocks_of(acquisition), misfit.moments, strict=True):
@@ -133,12 +144,20 @@ def _summed(misfit: Misfit, tilted: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         for shell in np.unique(shells[acquisition.peers_per_shell[shells] > 1])[::-1]:
             if (own := usable & (shells == shell)[:, None, None]).any():
                 jobs.append((blocks, sums, own))
-    parts = thread_map(of_shell, jobs, misfit.threads)
-    summed = sum((part for part, _ in parts), np.zeros((5, size)))
-    normals, fold_rhs, total = summed[[0, 1, 1, 2]], summed[3:], sum(part for _, part in parts)
-    cube = (_HALVES, *[_CELLS] * 3)
-    normals, fold_rhs = normals.reshape(2, 2, *cube), fold_rhs.reshape(2, *cube)
-    return np.moveaxis(normals, 2, 0).astype("f4"), np.moveaxis(fold_rhs, 1, 0).astype("f4"), total
+    return thread_map(of_shell, jobs, misfit.threads)
+
+
+def _summed(samples: list[_Samples], threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Per half of the volumes and cell, the maps' normal matrix and right-hand side."""
+    size, cube = _HALVES * _CELLS**3, (_HALVES, *[_CELLS] * 3)
+
+    def sums(own: _Samples) -> np.ndarray:
+        terms = own.x * own.x, own.x * own.y, own.y * own.y, own.x * own.shifts, own.y * own.shifts
+        return np.array([np.bincount(own.cells, term, size) for term in terms])
+
+    summed = sum(thread_map(sums, samples, threads), np.zeros((5, size))).astype(np.float32)
+    normals, rhs = summed[[0, 1, 1, 2]].reshape(2, 2, *cube), summed[3:].reshape(2, *cube)
+    return np.moveaxis(normals, 2, 0), np.moveaxis(rhs, 1, 0)
 
 
 def _shifts(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

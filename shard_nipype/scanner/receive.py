@@ -27,7 +27,8 @@ from shard_nipype.scanner.smooth_fields import (
     mode_sigmas,
     modes,
 )
-from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
+from shard_nipype.scanner.support import Evidence, gains_of
+from shard_nipype.scanner.term import ByVolume, Description, Fit, Scene, Term
 
 _HALF_WAVES = 8  # across the cube: down to waves as long as the brain's radius, or a coil element
 _DECAY = 3  # the power of the frequency by which the prior falls
@@ -37,8 +38,6 @@ _SAMPLES = 20_000  # blocks: sixty for each coefficient
 FOLDS = 4  # of the cross-validation
 # Blocks share their errors, so the prior's weight is chosen by cross-validation, among these.
 _PRIOR_WEIGHTS = 10.0 ** np.arange(0.5, 4)
-# Of the squared differences in volumes that the fit has not seen, the least that it must explain.
-_LEAST_EXPLAINED = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class ReceiveField(Term):
         return method.receive_field
 
     @classmethod
-    def fit(cls, misfit: Misfit) -> Self | None:
+    def fit(cls, misfit: Misfit) -> Fit[Self] | None:
         acquisition, runs = misfit.scene.acquisition, misfit.gains()
         usable = [measured.usable(misfit.weights * misfit.predicted) for measured in runs]
         total = sum(map(np.count_nonzero, usable))
@@ -80,12 +79,13 @@ class ReceiveField(Term):
             head=head,
             values=values,
             precisions=precisions,
-            folds=folds_of(acquisition, FOLDS)[volumes],
-            drifts=drift_basis(acquisition)[volumes],
+            volumes=volumes,
+            folds=folds_of(acquisition, FOLDS),
+            drifts=drift_basis(acquisition),
             pivot=acquisition.pivot,
             threads=misfit.threads,
         )
-        return None if found is None else cls(found)
+        return found and Fit(cls(found[0]), found[1])
 
     def size(self, scene: Scene, mask: np.ndarray) -> float:
         return percent_in_brain(self, scene, mask)
@@ -106,35 +106,36 @@ def fit_receive_field(
     head: np.ndarray,
     values: np.ndarray,
     precisions: np.ndarray,
+    volumes: np.ndarray,
     folds: np.ndarray,
     drifts: np.ndarray,
     pivot: Pivot,
     threads: int = 1,
-) -> np.ndarray | None:
-    """The coefficients of c, or None unless it predicts left-out volumes and is large enough.
+) -> tuple[np.ndarray, Evidence] | None:
+    """The coefficients of c and their evidence, unless the head has hardly moved.
 
     Each sample is a log gain with its precision, at a point p of the `scanner` and Tp of the
-    `head`. The samples of a volume belong to one of the `folds`. What the (sample, term) `drifts`
+    `head`. Each of their `volumes` belongs to one of the `folds`. What the (volume, term) `drifts`
     can explain is left to them, as a head that sinks slowly would be confused with them.
     """
     # A coil's log gain changes by less than 1 over the brain's radius.
     if np.sqrt(np.square(scanner - head).sum(axis=1).mean()) < PREDICTION_ERROR * pivot.radius:
         return None
     roots = np.sqrt(precisions, dtype=np.float32)
-    others = linalg.orth(drifts * roots[:, None]).astype(np.float32)
+    others = linalg.orth(drifts[volumes] * roots[:, None]).astype(np.float32)
 
     def rows_of(own: np.ndarray) -> np.ndarray:
         rows = cosine_basis(in_cube(scanner[own] - pivot.centre, pivot), _MODES)
         rows -= cosine_basis(in_cube(head[own] - pivot.centre, pivot), _MODES)
         return np.vstack([rows, values[own]], dtype=np.float32) * roots[own]
 
-    members = [folds == fold for fold in range(FOLDS)]
+    members = [folds[volumes] == fold for fold in range(FOLDS)]
     parts = thread_map(rows_of, members, threads)
     drifting = sum(rows @ others[own] for rows, own in zip(parts, members, strict=True))
 
     def product(fold: int) -> np.ndarray:
-        rows = parts[fold] - drifting @ others[members[fold]].T
-        return rows @ rows.T
+        parts[fold] -= drifting @ others[members[fold]].T
+        return parts[fold] @ parts[fold].T
 
     products = np.array(thread_map(product, range(FOLDS), threads), float)
     normals, fold_rhs = products[:, :-1, :-1], products[:, :-1, -1]
@@ -143,14 +144,15 @@ def fit_receive_field(
     def solved(normal: np.ndarray, rhs: np.ndarray, weight: float) -> np.ndarray:
         return np.linalg.solve(normal + np.diag(weight / _SIGMAS**2), rhs)
 
-    def explained(fold: int) -> list[float]:
-        rest = normal - normals[fold], rhs - fold_rhs[fold]
-        fits = (solved(*rest, weight) for weight in _PRIOR_WEIGHTS)
-        return [found @ (2 * fold_rhs[fold] - normals[fold] @ found) for found in fits]
+    def gains(fold: int) -> np.ndarray:
+        """(prior weight, volume)."""
+        rest, own, rows = normal - normals[fold], volumes[members[fold]], parts[fold]
+        fits = np.array([solved(rest, rhs - fold_rhs[fold], x) for x in _PRIOR_WEIGHTS], "f4")
+        found = gains_of(rows[-1], fits @ rows[:-1])
+        return np.array([np.bincount(own, each, len(folds)) for each in found])
 
-    totals = np.sum(thread_map(explained, range(FOLDS), threads), axis=0)
-    if totals.max() <= _LEAST_EXPLAINED * products[:, -1, -1].sum():
-        return None
-    found = solved(normal, rhs, _PRIOR_WEIGHTS[totals.argmax()])
-    # After a large turn, the prediction's own errors go with the pose, and so pass that test.
-    return found if found @ normal @ found > PREDICTION_ERROR**2 * precisions.sum() else None
+    held_out = np.sum(thread_map(gains, range(FOLDS), threads), axis=0)
+    best = held_out.sum(axis=1).argmax()
+    found = solved(normal, rhs, _PRIOR_WEIGHTS[best])
+    size = np.sqrt(found @ normal @ found / precisions.sum()) / PREDICTION_ERROR
+    return found, Evidence(size, lambda: held_out[best])

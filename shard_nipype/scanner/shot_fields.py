@@ -16,7 +16,8 @@ from shard_nipype.geometry.poses import about
 from shard_nipype.method import Epoch, Method
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.misfit import Misfit
-from shard_nipype.scanner.term import Term
+from shard_nipype.scanner.support import Evidence
+from shard_nipype.scanner.term import Fit, Term
 
 
 def _form(*entries: tuple[int, int, float]) -> np.ndarray:
@@ -39,9 +40,6 @@ HARMONICS = np.array(
 )
 CONSTANT = 3  # the harmonic that is 1
 _BOUNDS = np.array([0.5] * 3 + [20] + [0.005] * 5)  # of each, in Hz, Hz/mm and Hz/mm²
-# The χ² of a term that is applied. Chance would give 1 per parameter, but errors of the
-# prediction are shared within a volume.
-_CHI2, _CHI2_PER_PARAMETER = 120.0, 5.0
 _LEAST_EFFECT = 0.02  # voxels, root mean square over the brain
 
 
@@ -73,9 +71,10 @@ class ShotFields(Term):
         return encoded and method.temporal_filter == "smoother" and not scan.supplied.motion
 
     @classmethod
-    def fit(cls, misfit: Misfit) -> Self | None:
+    def fit(cls, misfit: Misfit) -> Fit[Self] | None:
+        """The filter has judged each part, since the poses depend on which are in."""
         term = cls(**{part.name: misfit.shot_fields.get(part.name) for part in cls.parts})
-        return term if term.matrices else None
+        return Fit(term, None) if term.matrices else None
 
     @property
     def matrices(self) -> dict[str, np.ndarray]:
@@ -136,16 +135,14 @@ def displacement(acquisition: Acquisition, products: np.ndarray, fields: np.ndar
     return float(np.sqrt(mm2[weighted].mean() if weighted.any() else mm2.mean()))
 
 
-def data_support(
+def is_supported(
     acquisition: Acquisition,
     products: np.ndarray,
     part: Part,
     values: np.ndarray,
-    covariance: np.ndarray,
+    held_out: Callable[[], np.ndarray],
 ) -> bool:
-    """Whether the estimate of a term is both significant and large enough to matter."""
-    evidence = values @ np.linalg.solve(covariance, values)
+    """For the flat `values` of a part's matrix."""
     fields = part.fields(acquisition, values.reshape(len(part.harmonics), -1))
-    size = displacement(acquisition, products, fields)
-    certain = evidence > _CHI2 + _CHI2_PER_PARAMETER * values.size
-    return bool(certain and size > _LEAST_EFFECT * acquisition.grid.voxel_size)
+    voxels = displacement(acquisition, products, fields) / acquisition.grid.voxel_size
+    return Evidence(voxels / _LEAST_EFFECT, held_out).supports()

@@ -24,7 +24,8 @@ from shard_nipype.scanner.smooth_fields import (
     mode_sigmas,
     modes,
 )
-from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
+from shard_nipype.scanner.support import Evidence, left_out_residuals
+from shard_nipype.scanner.term import ByVolume, Description, Fit, Scene, Term
 
 _HALF_WAVES = 4  # across the cube: down to waves as long as the brain
 _DECAY = 2  # the power of the frequency by which the prior falls
@@ -57,10 +58,11 @@ class SliceGains(Term):
         return bool(epoch.slice_gains)
 
     @classmethod
-    def fit(cls, misfit: Misfit) -> Self | None:
+    def fit(cls, misfit: Misfit) -> Fit[Self]:
         runs, pivot = misfit.gains(), misfit.scene.acquisition.pivot
         slices = [_of_run(measured, misfit) for measured in runs]
-        return cls(slices) if _large_enough(pivot, runs, slices, misfit.weights) else None
+        size = _weighted_size(pivot, runs, slices, misfit.weights) / PREDICTION_ERROR
+        return Fit(cls(slices), Evidence(size, lambda: _held_out(pivot, runs, slices)))
 
     def size(self, scene: Scene, mask: np.ndarray) -> float:
         return percent_in_brain(self, scene, mask)
@@ -71,10 +73,10 @@ class SliceGains(Term):
         return lambda index: (own[index] @ basis).reshape(blocks.shape)
 
 
-def _large_enough(
+def _weighted_size(
     pivot: Pivot, runs: list[MeasuredGains], slices: list[np.ndarray], weights: np.ndarray
-) -> bool:
-    """Whether the slices' gains, over the whole scan, exceed what the prediction's errors give.
+) -> float:
+    """The root mean square of the slices' log gains, over the whole scan.
 
     Rejected shots are no evidence: one mild dropout would bring in the gains that then hide it.
     Blocks count by their precision, as a slight misfit is a large gain where the signal is faint.
@@ -85,7 +87,20 @@ def _large_enough(
         logs = (own @ slice_basis(measured.blocks, pivot))[brain]
         squares += float(np.square(logs) @ measured.precisions[brain])
         total += float(measured.precisions[brain].sum())
-    return bool(np.sqrt(squares / total) > PREDICTION_ERROR)
+    return float(np.sqrt(squares / total))
+
+
+def _held_out(pivot: Pivot, runs: list[MeasuredGains], slices: list[np.ndarray]) -> np.ndarray:
+    """A slice's gain is its own, so each of its blocks is predicted from the others."""
+    gains = []
+    for measured, own in zip(runs, slices, strict=True):
+        touched, basis = own.any(axis=2), slice_basis(measured.blocks, pivot)
+        roots = np.sqrt(measured.precisions[touched][:_SLICES_AT_ONCE])
+        values = measured.values[touched][:_SLICES_AT_ONCE] * roots
+        prior = np.eye(len(basis)) / _SIZES[1] ** 2
+        left = left_out_residuals(basis.T * roots[..., None], values, prior)
+        gains.append((values**2 - left**2).ravel())
+    return np.concatenate(gains)
 
 
 def _of_run(measured: MeasuredGains, misfit: Misfit) -> np.ndarray:

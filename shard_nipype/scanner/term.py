@@ -6,7 +6,7 @@ displaced along the phase encoding by Σ Hz × the readout time. Each term adds 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from shard_nipype.method import Epoch, Method
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.blocks import Blocks
+from shard_nipype.scanner.support import Evidence
 
 if TYPE_CHECKING:
     from shard_nipype.scanner.misfit import Misfit
@@ -63,8 +64,8 @@ class Term:
         return False
 
     @classmethod
-    def fit(cls, misfit: "Misfit") -> Self | None:
-        """The whole term anew, or None unless the data support it."""
+    def fit(cls, misfit: "Misfit") -> "Fit[Self] | None":
+        """The whole term anew; None where the data cannot show it."""
         raise NotImplementedError
 
     def size(self, scene: Scene, mask: np.ndarray) -> float:
@@ -86,6 +87,12 @@ class Term:
     def hz(self, scene: Scene, blocks: Blocks) -> ByVolume | None:
         """Any other field, on the pixels of a run's window."""
         return None
+
+
+@dataclass(frozen=True)
+class Fit(Generic[Kind]):
+    term: Kind
+    evidence: Evidence | None  # None for one that is known, or has been judged
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,10 @@ def fit_terms(misfit: Misfit, epoch: Epoch, method: Method) -> Scanner:
     """
     scan = misfit.scene.acquisition.scan
     for kind in TERMS:
-        due = kind.is_due(scan, epoch, method)
-        if term := kind.fit(misfit) if due else misfit.applied.term(kind):
-            misfit.found.append(term)
+        if not kind.is_due(scan, epoch, method):
+            misfit.found += filter(None, [misfit.applied.term(kind)])
+        elif (fit := kind.fit(misfit)) and (fit.evidence is None or fit.evidence.supports()):
+            misfit.found.append(fit.term)
     return Scanner(misfit.run_factors, tuple(misfit.found))
 
 

@@ -120,7 +120,7 @@ def test_misfit_in_a_faint_shell_does_not_bring_in_slice_gains(monkeypatch):
     for volume, needed in enumerate([True, False]):
         found = gains.copy()
         found[volume, 4] = 0.1
-        assert slice_gains._large_enough(None, runs, [found], np.ones(20)) == needed
+        assert (slice_gains._weighted_size(None, runs, [found], np.ones(20)) > 0.01) == needed
 
 
 def test_eddy_currents_and_frequency_drift_stay_out_of_a_still_heads_poses(tmp_path):

@@ -86,9 +86,12 @@ def test_drift_is_found_but_not_in_a_table_that_sweeps_through_the_directions(rn
     ordered = sorted(run.directions, key=lambda direction: direction[2] ** 2 + any(direction))
     acquisition = acquire(replace(run, directions=tuple(ordered)))
     levels = 0.1 * acquisition.directions[:, 2] ** 2 + rng.normal(0, 1e-3, 41)
-    assert fit_signal_drift(acquisition, levels, np.full(41, 1e6)) is None
+    assert not fit_signal_drift(acquisition, levels, np.full(41, 1e6))[1].supports()
     drift = np.linspace(0.03, -0.03, 41)
-    found = fit_signal_drift(acquire(run), drift + rng.normal(0, 2e-3, 41), np.full(41, 1e6))
+    found, evidence = fit_signal_drift(
+        acquire(run), drift + rng.normal(0, 2e-3, 41), np.full(41, 1e6)
+    )
+    assert evidence.supports()
     np.testing.assert_allclose(found, drift, atol=3e-3)
 
 
@@ -153,13 +156,14 @@ def test_a_slices_smooth_loss_is_corrected_but_no_dropout_lesion_or_anisotropy(r
 @pytest.mark.parametrize(("change", "applied"), [(0.005, False), (0.03, True)])
 def test_a_receive_field_must_exceed_the_errors_of_the_prediction(rng, change, applied):
     pivot = replace(acquire(make_run()).pivot, centre=np.zeros(3), radius=30)
-    scanner, folds = rng.normal(0, 17, (3000, 3)), np.arange(3000) % FOLDS
+    scanner, volumes = rng.normal(0, 17, (3000, 3)), np.arange(3000) % 20
     head = scanner + rng.normal(0, 5, (3000, 3))
     gains = change * (scanner - head)[:, 0] / 5 + rng.normal(0, 0.002, 3000)
-    found = fit_receive_field(
-        scanner, head, gains, np.full(3000, 0.002**-2), folds, np.ones((3000, 1)), pivot
+    precisions, folds = np.full(3000, 0.002**-2), np.arange(20) % FOLDS
+    _, evidence = fit_receive_field(
+        scanner, head, gains, precisions, volumes, folds, np.ones((20, 1)), pivot
     )
-    assert (found is not None) == applied
+    assert evidence.supports() == applied
 
 
 def test_the_fields_change_is_learnt_from_a_head_that_nods(rng):
@@ -183,8 +187,8 @@ def test_the_fields_change_is_learnt_from_a_head_that_nods(rng):
     def corrected(acquired):
         series = series_of(acquisition, [acquired + rng.normal(0, 0.02, data.shape).astype("f4")])
         found = register(series, poses, weights, mask, truth, Epoch(lm_iterations=1), DEFAULT)
-        change = FieldChange.fit(misfit_of(acquisition, found))
-        scanner = replace(PLAIN, terms=(change,) if change else ())
+        fit = FieldChange.fit(misfit_of(acquisition, found))
+        scanner = replace(PLAIN, terms=(fit.term,) * fit.evidence.supports())
         return unwarp(
             series_of(acquisition, [acquired]), poses, None, scanner, compact=False
         ).values[0]
