@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from shard_nipype.constants import RIDGE
+from shard_nipype.geometry.acquisition import Pivot
 from shard_nipype.geometry.smooth_image import (
     SmoothImage,
     finite,
@@ -22,6 +22,7 @@ from shard_nipype.geometry.smooth_image import (
     transformed,
     voxel_sizes,
 )
+from shard_nipype.motion.descent import descend
 from shard_nipype.parallel import serial_blas
 
 _FINEST = 0.45  # voxels of blur; more mixes tissues, which biases the pose across contrasts
@@ -35,7 +36,6 @@ _SOFTER = 2  # times the blur: a second copy of the fixed image, as a feature
 _MODEL_ERROR = 0.01  # the share of variance that no block is expected to explain
 _MOST_STEPS = 20  # of one descent
 _CONVERGED = 0.004  # of the blur: a shorter step ends it
-_POWELL = 0.2  # of the expected curvature: the least that an update may leave, as Powell chose it
 _START_ANGLE = np.radians(15)  # between starts: about as far as one descent reaches
 _FOLLOWED = 6  # starts that are followed up at a finer level
 _FACE_MARGIN = 0.5  # voxels: nearer to a face of the field of view, blurring invents values
@@ -106,8 +106,10 @@ def align_from_starts(
         if not len(cost.counts):
             return pose, 0.0
         shifts = _WIDE * pair.radius * np.vstack([np.eye(6)[:3], -np.eye(6)[:3]])
-        away = np.mean([cost(pose @ rigid_step(shift, fine.centre))[0] for shift in shifts])
-        return pose, float(-np.expm1(2 * (cost(pose)[0] - away)))
+        here, *away = cost(np.array([pose, *(pose @ rigid_step(x, fine.centre) for x in shifts)]))[
+            0
+        ]
+        return pose, float(-np.expm1(2 * (here - np.mean(away))))
 
 
 def _unit_scale(image: np.ndarray) -> np.ndarray:
@@ -201,7 +203,7 @@ class _Pair:
 
 
 class _Cost:
-    """The cost near one pose, over the points that the moving image covers at that pose."""
+    """The `Metric` near one pose, over the points that the moving image covers at that pose."""
 
     def __init__(self, level: _Level, pose: np.ndarray) -> None:
         covered = level.moving.depth(level.points, pose) >= _FACE_MARGIN
@@ -219,8 +221,11 @@ class _Cost:
     def _centred(self, rows: np.ndarray) -> np.ndarray:
         return (rows - rows @ self.used.mT / self.counts[:, None, None]) * self.used
 
-    def __call__(self, pose: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The cost per point, with its gradient and Gauss-Newton matrix for a step after `pose`."""
+    def __call__(self, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        costs, slopes, curvatures = map(np.array, zip(*map(self._at, poses), strict=True))
+        return costs, slopes, curvatures
+
+    def _at(self, pose: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         value, gradient = self.level.moving.sample(self.points, pose)
         offsets = self.points - self.level.centre.astype(np.float32)[:, None]
         rows = np.vstack([value, rigid_derivatives(gradient, offsets / self.level.radius)])
@@ -239,33 +244,12 @@ class _Cost:
 
 
 def _descend(level: _Level, pose: np.ndarray) -> tuple[np.ndarray, float]:
-    """BFGS, starting from the Gauss-Newton matrix, which alone overrates the curvature."""
-    cost = _Cost(level, pose)
+    cost, sigma = _Cost(level, pose), level.sigma
     if not len(cost.counts):
         return pose, 0.0
-    value, slope, curvature = cost(pose)
-    curvature += (RIDGE * np.trace(curvature) + 1e-12) * np.eye(6)
-    to_step = np.repeat([1, 1 / level.radius], 3)  # rotations are counted in mm at the surface
-    reach = level.sigma
-    for _ in range(_MOST_STEPS):
-        step = -np.linalg.solve(curvature, slope)
-        length = float(np.linalg.norm(step))
-        if min(length, reach) < _CONVERGED * level.sigma:
-            break
-        step *= min(reach / length, 1)
-        trial = pose @ rigid_step(step * to_step, level.centre)
-        new_value, new_slope, _ = cost(trial)
-        change, expected = new_slope - slope, curvature @ step
-        if change @ step < _POWELL * expected @ step:  # damping keeps the matrix positive
-            blend = (1 - _POWELL) * (expected @ step) / ((expected - change) @ step)
-            change = blend * change + (1 - blend) * expected
-        curvature += np.outer(change, change) / (change @ step)
-        curvature -= np.outer(expected, expected) / (expected @ step)
-        if new_value < value:
-            pose, value, slope = trial, new_value, new_slope
-        else:
-            reach = min(length, reach) / 2
-    return pose, value
+    pivot, tolerance = Pivot(level.centre, level.radius), _CONVERGED * sigma
+    found = descend(cost, pose[None], pivot, reach=sigma, tolerance=tolerance, steps=_MOST_STEPS)
+    return found[0][0], float(found[1][0])
 
 
 def _search(level: _Level, pose: np.ndarray) -> np.ndarray:

@@ -6,17 +6,17 @@ gain nor contrast matters.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.constants import AIR, RIDGE
+from shard_nipype.constants import AIR
 from shard_nipype.geometry.acquisition import Pivot
-from shard_nipype.geometry.poses import about, exp_twist
 from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.spline import sample_spline
+from shard_nipype.motion.descent import descend
 
 _LEAST_COVER = 0.4  # of the points: a pose that leaves fewer in the field of view is not judged
 _LEVEL = 0.12  # of the brain's radius: the scale on which its brightness is evened out
@@ -150,24 +150,21 @@ class Target:
     def fit(
         self, thumbnail: Thumbnail, poses: np.ndarray, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss-Newton from each of `poses` at once: the best that each reached, and its cost."""
-        best, trial = poses.copy(), poses.copy()
-        costs, active = np.full(len(poses), np.inf), np.arange(len(poses))
-        for _ in range(steps + 1):
-            found, moves = self._evaluate(thumbnail, trial[active])
-            better = found < costs[active]
-            best[active[better]], costs[active[better]] = trial[active[better]], found[better]
-            lengths = np.linalg.norm(moves, axis=1) / thumbnail.sigma
-            moves /= np.maximum(lengths / _LONGEST_STEP, 1)[:, None]
-            turned = about(exp_twist(-moves / self.pivot.to_mm), -self.pivot.centre)
-            trial[active] = turned @ trial[active]
-            active = active[better & (lengths > _SETTLED)]
-            if not len(active):
-                break
-        return best, np.minimum(costs, 1)
+        """From each of `poses` at once: the best that it reached, and its cost."""
+        found, costs = descend(
+            partial(self._metric, thumbnail),
+            np.linalg.inv(poses),
+            self.pivot,
+            reach=_LONGEST_STEP * thumbnail.sigma,
+            tolerance=_SETTLED * thumbnail.sigma,
+            steps=steps,
+        )
+        return np.linalg.inv(found), np.minimum(costs, 1)
 
-    def _evaluate(self, thumbnail: Thumbnail, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The costs, and the steps of the points in mm that should lower them."""
+    def _metric(
+        self, thumbnail: Thumbnail, to_scanner: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        poses = np.linalg.inv(to_scanner)
         values, slopes, seen = thumbnail.sample(self.points, poses)
         x, y, z = (self.points - self.pivot.centre[:, None]).astype(np.float32) / np.float32(
             self.pivot.radius
@@ -190,8 +187,7 @@ class Target:
 
         total, left = left_by(slice(0, 1)), left_by(slice(0, count))
         costs = (left[:, 0, 0] + 1e-9) / (total[:, 0, 0] + 1e-9)
-        curvature = left[:, 1:, 1:]
-        curvature += (RIDGE * np.trace(curvature, 0, 1, 2) + 1e-12)[:, None, None] * np.eye(6)
-        slope = left[:, 0, 1:] - costs[:, None] * total[:, 0, 1:]
+        slopes = left[:, 0, 1:] - costs[:, None] * total[:, 0, 1:]
         costs[used.sum(axis=1) < _LEAST_COVER * self.known.sum()] = 1
-        return costs, -np.linalg.solve(curvature, slope[..., None])[..., 0]
+        variances = total[:, :1, 0] + 1e-9
+        return costs, slopes / variances, left[:, 1:, 1:] / variances[..., None]

@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from shard_nipype.geometry.acquisition import Pivot
 from shard_nipype.geometry.smooth_image import (
     SmoothImage,
     rigid_derivatives,
-    rigid_step,
     transformed,
     voxel_sizes,
 )
+from shard_nipype.motion.descent import descend
 
 _BLUR = 0.7  # in-plane voxels
 _STEPS = 12  # of the alignment, at most
@@ -50,8 +51,8 @@ class Reference:
         self._radius = float(np.linalg.norm(self._offsets, axis=0).mean())
         smooth, self._centroid = self._prepared(image, affine)
         self.values, self._gradient = smooth.sample(self._points, np.eye(4))
-        rigid = np.vstack([rigid_derivatives(self._gradient, self._offsets), self.values])
-        self._to_step = (np.linalg.pinv(rigid @ rigid.T.astype(float)) @ rigid)[:6]
+        rigid = rigid_derivatives(self._gradient, self._offsets / self._radius)
+        self._curvature = rigid @ rigid.T.astype(float)
 
     def _prepared(self, image: np.ndarray, affine: np.ndarray) -> tuple[SmoothImage, np.ndarray]:
         """The image on a unit scale, and the centre of its bright part."""
@@ -70,15 +71,31 @@ class Reference:
         (moving, centroid), pose = self._prepared(image, affine), np.eye(4)
         if np.linalg.norm(centroid - self._centroid) > self._voxel:
             pose[:3, 3] = centroid - self._centroid
-        for _ in range(_STEPS):
-            values = moving.sample(self._points, pose)[0]
+
+        def sampled(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             seen = moving.depth(self._points, pose) > -0.5
-            gain = self.values[seen].sum() / total if (total := values[seen].sum()) > 0 else 1
-            values = np.where(seen, gain * values, self.values)
-            step = self._to_step @ (self.values - values)
-            if np.linalg.norm(step * np.repeat([1, self._radius], 3)) < _CONVERGED * self._voxel:
-                break
-            pose = pose @ rigid_step(step, self._centre)
+            values, gradient = moving.sample(self._points, pose)
+            return values * seen, gradient, seen
+
+        def squared_difference(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            values, gradient, seen = sampled(poses[0])
+            gain = values @ self.values / (values @ values + 1e-30)
+            left = gain * values - self.values * seen
+            slope = rigid_derivatives(gradient, self._offsets / self._radius) @ (gain * left)
+            cost = left @ left / seen.mean() if seen.any() else np.inf
+            return np.array([cost], float), np.array([slope], float), np.array([self._curvature])
+
+        (pose,), _ = descend(
+            squared_difference,
+            pose[None],
+            Pivot(self._centre, self._radius),
+            reach=self._radius,
+            tolerance=_CONVERGED * self._voxel,
+            steps=_STEPS,
+        )
+        values, _, seen = sampled(pose)
+        gain = self.values[seen].sum() / total if (total := values.sum()) > 0 else 1
+        values = np.where(seen, gain * values, self.values)
         return values, float(np.degrees(np.arccos(np.clip((np.trace(pose) - 2) / 2, -1, 1))))
 
     def displacement(self, difference: np.ndarray) -> np.ndarray:
