@@ -1,6 +1,6 @@
 """Halves and doubles each tuned number of the correction, and reports what that does to the errors.
 
-    python benchmarks/sensitivity.py FOLDER [--cases N] [--only TEXT ...]
+    python benchmarks/sensitivity.py FOLDER [--only TEXT ...]
     python benchmarks/sensitivity.py --list
 
 A tuned number is a literal in `FILES`: a named constant, a default, or part of an expression.
@@ -12,35 +12,35 @@ These are not tuned:
 - within expressions, the `PLAIN` numbers, which are dimensions, squares and halves, except in the
   places that `PLAIN_BUT_TUNED` lists.
 
-Each number is tried on up to N of the small cases that read it, until one shows that it matters.
-Results are kept in FOLDER and not found again, so use a new folder after changing the code.
+A constant is changed as an attribute of the modules that hold it. Those that are read on import
+cannot be, nor can literals in expressions, so these are only listed. Results are kept in FOLDER and
+not found again, so use a new folder after changing the code.
 """
 
 import argparse
 import ast
-import importlib
 import logging
-import pickle
 import re
-import signal
 import sys
 from collections import Counter
-from collections.abc import Callable
-from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass
-from functools import cached_property, partial
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
-import numpy as np
-import small_cases
-from small_cases import CASES, ERRORS, PACKAGE, Results, edited, simulated
+from small_cases import CASES, ERRORS, Results, errors_on, simulated
 
+import shard_nipype
+
+PACKAGE = Path(shard_nipype.__file__).parent
 FILES = (
     "motion/*.py",
     "outliers/*.py",
     "scanner/*.py",
     "model/*.py",
     "pipeline/*.py",
+    "screening/*.py",
+    "quality/*.py",
     "method.py",
     "constants.py",
 )
@@ -66,8 +66,8 @@ PLAIN_BUT_TUNED = re.compile(
     r"|-3 \* len|else 2$|2 \* trial|len\(side\) > 3|sums, 4,|rings // 4|scan, 4\)"
     r"|uniform_filter\(image, 3|\[0\.5\]|arange\(0\.5, 4|modes\(4|_MODES, [23]\)(\.|$)"
 )
-# The case to try first, by file. The others follow in the order of `CASES`.
-FIRST_CASE = {
+# The case to try, by file; for the others it is "dropouts".
+CASE_OF_FILES = {
     "turn": "tracking|thumbnails|places|small_shells|gaps|shell_frames|align",
     "no field map": "field_(basis|estimate|scale|solver|views)|b0",
     "scanner": "scanner/|systematic|volume_shifts",
@@ -75,50 +75,44 @@ FIRST_CASE = {
 }
 # A change of any error by more than this share matters. FA and signal are far steadier than poses.
 MATTERS = {"mm": 0.05, "degrees": 0.05, "signal": 0.01, "fa": 0.02}
-STEPS = {
-    "small_cases": ["loaded"],
-    "shard_nipype.motion.start": ["find_start"],
-    "shard_nipype.scanner.b0": ["field_from_encodings"],
-    "shard_nipype.pipeline.epochs": [
-        *("unwarp", "determined_orders", "reconstruct", "remask", "reweight", "update_field"),
-        *("register", "filter_motion", "fit_gains", "find_misaligned"),
-    ],
-}
-TIME_LIMIT = 20  # CPU seconds for one run
 
 
 @dataclass(frozen=True)
 class Number:
     name: str
     file: str
-    node: ast.Constant
     named: bool
-    find_reads: Callable[[], set]
+    constant: str | None  # its name, if that is all there is to change
 
-    @cached_property
-    def read_at(self):
-        """The (file, line) that read it; none if every run depends on it."""
-        return self.find_reads()
+    @contextmanager
+    def scaled(self, factor):
+        """A whole number stays whole."""
+        module = sys.modules["shard_nipype." + self.file.removesuffix(".py").replace("/", ".")]
+        value, ours = getattr(module, self.constant), [module]
+        if not self.constant.startswith("_"):
+            ours = [x for name, x in sys.modules.items() if name.startswith("shard_nipype.")]
+        with ExitStack() as stack:
+            for each in (x for x in ours if vars(x).get(self.constant) is value):
+                stack.enter_context(
+                    mock.patch.object(each, self.constant, type(value)(value * factor))
+                )
+            _clear_caches(ours)
+            yield
+        _clear_caches(ours)
 
-    def source(self, factor):
-        """Its file with the number scaled. A whole number stays whole."""
-        node, lines = self.node, (PACKAGE / self.file).read_bytes().split(b"\n")
-        value = node.value * factor
-        value = int(value) if isinstance(node.value, int) else value
-        line = lines[node.lineno - 1]
-        lines[node.lineno - 1] = (
-            line[: node.col_offset] + b"%r" % value + line[node.end_col_offset :]
-        )
-        return b"\n".join(lines).decode()
+
+def _clear_caches(modules):
+    for value in (x for module in modules for x in vars(module).values()):
+        if hasattr(value, "cache_clear") and "kernels" not in value.__module__:
+            value.cache_clear()
 
 
 def tuned_numbers():
-    texts = {str(x.relative_to(PACKAGE)): x.read_text() for x in sorted(PACKAGE.rglob("*.py"))}
-    trees = {file: ast.parse(text) for file, text in texts.items()}
     numbers, seen = [], Counter()
-    for file in (str(x.relative_to(PACKAGE)) for p in FILES for x in sorted(PACKAGE.glob(p))):
-        lines = texts[file].split("\n")
-        for node, parents in _literals(trees[file], ()):
+    for path in (x for pattern in FILES for x in sorted(PACKAGE.glob(pattern))):
+        file, tree = str(path.relative_to(PACKAGE)), ast.parse(text := path.read_text())
+        lines, on_import = text.split("\n"), set(_read_on_import(tree))
+        for node, parents in _literals(tree, ()):
             scopes = [name for x in parents if (name := _name_of(x, node, parents))]
             named = not any(isinstance(x, ast.FunctionDef) for x in parents)
             if any(map(NOT_TUNED.fullmatch, scopes)) or not _is_tuned(node, parents, lines, named):
@@ -126,16 +120,26 @@ def tuned_numbers():
             name = f"{file} {'.'.join(scopes)} {node.value:g}"
             seen[name] += 1
             name += f" #{seen[name]}" * (seen[name] > 1)
-            if file == "method.py":
-                reads = set
-            elif named:
-                reads = partial(_uses, trees, file, scopes[:1])
-            else:
-                holder = next((x for x in parents[::-1] if isinstance(x, ast.stmt)), None)
-                own = _lines(file, holder if isinstance(holder, ast.FunctionDef) else node)
-                reads = partial(set, own | {(file, holder.lineno)})
-            numbers.append(Number(name, file, node, named, reads))
+            constant = (
+                scopes[0] if _is_alone(node, parents) and scopes[0] not in on_import else None
+            )
+            numbers.append(Number(name, file, named, constant))
     return numbers
+
+
+def _is_alone(node, parents):
+    """Whether it is the whole value of a module's constant."""
+    statement = parents[1]
+    if not isinstance(statement, ast.Assign):
+        return False
+    return node in (statement.value.elts if len(_targets(statement)) > 1 else [statement.value])
+
+
+def _read_on_import(node):
+    if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load):
+        yield node.id
+    for child in [node.args] if isinstance(node, ast.FunctionDef) else ast.iter_child_nodes(node):
+        yield from _read_on_import(child)
 
 
 def _literals(node, parents):
@@ -189,127 +193,6 @@ def _is_tuned(node, parents, lines, named):
     return value not in PLAIN or default or (named and (whole or setting))
 
 
-def _lines(file, node):
-    return {(file, line) for line in range(node.lineno, node.end_lineno + 1)}
-
-
-def _uses(trees, file, names):
-    """The lines of functions that read these constants of a file, or constants made from them."""
-    found, module = set(), "shard_nipype." + file.removesuffix(".py").replace("/", ".")
-    for other, tree in trees.items():
-        imports = (x for x in tree.body if isinstance(x, ast.ImportFrom) and x.module == module)
-        known = set(names) if other == file else {y.name for x in imports for y in x.names}
-        if not (known := known & set(names)):
-            continue
-        for statement in tree.body:
-            reads = [
-                x
-                for x in ast.walk(statement)
-                if isinstance(x, ast.Name) and x.id in known and isinstance(x.ctx, ast.Load)
-            ]
-            if reads and isinstance(statement, ast.Assign | ast.AnnAssign):
-                found |= _uses(trees, other, _targets(statement))
-            found |= {(other, x.lineno) for x in reads}
-            for function in (x for x in ast.walk(statement) if isinstance(x, ast.FunctionDef)):
-                if any(x in reads for x in ast.walk(function.args)):
-                    found |= _lines(other, function)
-    return found
-
-
-class Recording:
-    """A run of the unchanged code: what each of its `STEPS` returned, and which lines it ran.
-
-    A changed run takes a step's result from here, as long as nothing has differed yet and the step
-    does not read the number. So a threshold that decides nothing differently costs little.
-    """
-
-    def __init__(self, path, case):
-        self.path, self.case, self.steps, self.between = path, case, [], set()
-        lines = [self.between]
-
-        def trace(frame, *_):
-            file = frame.f_code.co_filename
-            if file.startswith(str(PACKAGE)):
-                lines[-1].add((file[len(str(PACKAGE)) + 1 :], frame.f_lineno))
-                return trace
-
-        def record(step, *arguments, **keywords):
-            _clear_caches()
-            lines.append(set())
-            result = step(*arguments, **keywords)
-            self.steps.append((lines.pop(), pickle.dumps(result)))
-            return result
-
-        with edited({}), _wrapped_steps(record):
-            importlib.import_module("shard_nipype.planning.plan")
-            sys.settrace(trace)
-            state = self._run()
-            sys.settrace(None)
-            self.errors = small_cases.errors_of(state, path)
-
-    def reads(self, number):
-        ran = [self.between, *(lines for lines, _ in self.steps)]
-        return not number.read_at or any(number.read_at & lines for lines in ran)
-
-    def changed(self, number, factor):
-        """The errors with the number scaled."""
-        left = self.steps[::-1]
-        alike = bool(number.read_at) and not number.read_at & self.between
-
-        def replay(step, *arguments, **keywords):
-            nonlocal alike
-            if not alike:
-                return step(*arguments, **keywords)
-            lines, stored = left.pop()
-            if not lines & number.read_at:
-                return pickle.loads(stored)
-            result = step(*arguments, **keywords)
-            alike = _same(result, pickle.loads(stored))
-            return result
-
-        with edited({number.file: number.source(factor)}), _wrapped_steps(replay):
-            state = self._run()
-            return self.errors if alike else small_cases.errors_of(state, self.path)
-
-    def _run(self):
-        scan, values, b0 = small_cases.loaded(self.path, self.case)
-        state = small_cases.started(scan, values, b0, small_cases.default_method())
-        state.run()
-        return state
-
-
-@contextmanager
-def _wrapped_steps(wrapper):
-    steps = [(importlib.import_module(x), name) for x, names in STEPS.items() for name in names]
-    originals = [getattr(*step) for step in steps]
-    for step, original in zip(steps, originals, strict=True):
-        setattr(*step, lambda *a, _step=original, **k: wrapper(_step, *a, **k))
-    try:
-        yield
-    finally:
-        for step, original in zip(steps, originals, strict=True):
-            setattr(*step, original)
-
-
-def _clear_caches():
-    for name, module in list(sys.modules.items()):
-        for value in vars(module).values() if name.startswith("shard_nipype.") else ():
-            if hasattr(value, "cache_clear") and "kernels" not in value.__module__:
-                value.cache_clear()
-
-
-def _same(one, other):
-    if is_dataclass(one) and is_dataclass(other):
-        return all(_same(getattr(one, x.name), getattr(other, x.name)) for x in fields(one))
-    if isinstance(one, dict) and isinstance(other, dict):
-        return _same(list(one.items()), list(other.items()))
-    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
-    if isinstance(one, np.ndarray | float) or isinstance(other, np.ndarray):
-        return np.shape(one) == np.shape(other) and np.array_equal(one, other, equal_nan=True)
-    return one == other
-
-
 def changes(results, number):
     """(change over what `MATTERS`, change, error, case, factor) of its runs, the largest first."""
     found = []
@@ -322,30 +205,21 @@ def changes(results, number):
     return sorted(found, reverse=True)
 
 
-def sweep(folder, results, numbers, depth):
-    recordings = {name: Recording(simulated(folder, name, x), x) for name, x in CASES.items()}
-    for name, recording in recordings.items():
-        results[name] = recording.errors
-
-    def timed_out(*_):
-        raise TimeoutError
-
-    signal.signal(signal.SIGPROF, timed_out)
-    for rank in range(depth):
-        for number in numbers:
-            first = [name for name, files in FIRST_CASE.items() if re.search(files, number.file)]
-            cases = [x for x in dict.fromkeys([*first, *CASES]) if recordings[x].reads(number)]
-            known = changes(results, number)
-            if rank >= len(cases) or (rank and known and known[0][0] > 1):
-                continue
-            for factor in (0.5, 2):
-                if (key := f"{number.name} | {cases[rank]} | {factor}") not in results:
-                    signal.setitimer(signal.ITIMER_PROF, TIME_LIMIT)
+def sweep(folder, results, numbers):
+    for number in (x for x in numbers if x.constant):
+        case = next(
+            (x for x, files in CASE_OF_FILES.items() if re.search(files, number.file)), "dropouts"
+        )
+        path = simulated(folder, case, CASES[case])
+        if case not in results:
+            results[case] = errors_on(path, CASES[case])
+        for factor in (0.5, 2):
+            if (key := f"{number.name} | {case} | {factor}") not in results:
+                with number.scaled(factor):
                     try:
-                        results[key] = recordings[cases[rank]].changed(number, factor)
+                        results[key] = errors_on(path, CASES[case])
                     except Exception as error:  # such as an odd order, or a share above 1
                         results[key] = {"failed": repr(error)[:200]}
-                    signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def report(results, numbers):
@@ -357,8 +231,8 @@ def report(results, numbers):
             cells = number.name, len({x[3] for x in found}), f"{change:+.1%}", *where
             kinds["matter" if size > 1 else "change little" if size else "change nothing"] += 1
         else:
-            cells = number.name, 0, "not reached", "", "", ""
-            kinds["were not reached"] += 1
+            cells = number.name, 0, "not varied", "", "", ""
+            kinds["were not varied"] += 1
         print("| " + " | ".join(map(str, cells)) + " |")
     print("\n" + "; ".join(f"{count} {kind}" for kind, count in kinds.items()))
 
@@ -368,7 +242,6 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--cases", type=int, default=2, help="per number; 0 only reports")
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the numbers' names")
     parser.add_argument("--list", action="store_true", help="only list the numbers")
     args = parser.parse_args()
@@ -380,8 +253,7 @@ def main():
         print("\n".join(number.name for number in numbers))
     else:
         results = Results(args.folder / "sensitivity.jsonl")
-        if args.cases:
-            sweep(args.folder, results, numbers, args.cases)
+        sweep(args.folder, results, numbers)
         report(results, numbers)
     named = sum(number.named for number in numbers)
     print(f"{len(numbers)} tuned numbers: {named} named, {len(numbers) - named} in expressions")

@@ -2,7 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from shard_nipype.departures import DEPARTURES, OF_VARIANT
 
 Order = Annotated[int, Field(ge=0, le=12, multiple_of=2)]
 
@@ -40,7 +42,7 @@ class Epoch(Frozen):
     if_displaced: float | None = Field(default=None, gt=0)
     # Skips the epoch unless a diffusion-weighted shell has fewer directions than this.
     if_fewer_directions: int | None = Field(default=None, gt=0)
-    # Which other steps run. Those left unset follow the epoch's place: see `Method.schedule`.
+    # Which other steps run. Those left unset follow the epoch's rank: see `Method.schedule`.
     restart: bool | None = None  # also register shots from the poses of neighbouring volumes
     remask: bool | None = None
     local_outliers: bool | None = None
@@ -104,8 +106,8 @@ class Method(Frozen):
     local_prior: bool = True
     laplacian_weight: float = Field(default=1e-3, ge=0)
     slice_filter_weight: float = Field(default=1e-3, ge=0)
-    # "robust" goes beyond the paper in the outlier mixture, and in the registration's smoothing
-    # and intensity model.
+    # Components to leave out, by their names in `departures.py`. "paper" stands for some of them.
+    without: tuple[str, ...] = ()
     variant: Literal["robust", "paper"] = "robust"
     temporal_filter: Literal["smoother", "median"] = "smoother"
     eddy_currents: Literal["auto", "on", "off"] = "auto"
@@ -118,6 +120,17 @@ class Method(Frozen):
     frequency_drift: bool = True
     field_change: bool = True
 
+    @field_validator("without")
+    @classmethod
+    def _known(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if unknown := set(names) - DEPARTURES.keys():
+            raise ValueError(f"{min(unknown)!r} is none of {', '.join(DEPARTURES)}")
+        return names
+
+    def has(self, component: str) -> bool:
+        as_paper = self.variant == "paper" and component in OF_VARIANT
+        return component not in self.without and not as_paper
+
     @property
     def schedule(self) -> tuple[Epoch, ...]:
         """The epochs with every switch set: nothing else decides whether a step runs."""
@@ -126,20 +139,18 @@ class Method(Frozen):
     def _resolved(self, index: int) -> Epoch:
         epoch, last = self.epochs[index], len(self.epochs) - 1
         # An epoch that waits for a change counts as a repeat of the one before it.
-        place = sum(other.if_moved is None for other in self.epochs[1 : index + 1])
+        rank = sum(other.if_moved is None for other in self.epochs[1 : index + 1])
         usual = {
             "cg_iterations": 3 if self.regulariser == "fixed" else 0,
-            "restart": self.start == "search"
-            and epoch.level == "shot"
-            and place <= _FINELY_ALIGNED,
+            "restart": self.start == "search" and epoch.level == "shot" and rank <= _FINELY_ALIGNED,
             "search_field": index == 0,
-            "remask": place == _ROUGHLY_ALIGNED and epoch.if_moved is None,
+            "remask": rank == _ROUGHLY_ALIGNED and epoch.if_moved is None,
             # Before the volumes are roughly aligned, shear and scale mean little.
-            "eddy_currents": place >= _ROUGHLY_ALIGNED or index == last,
-            "slice_gains": place >= _ROUGHLY_ALIGNED,
-            "field_change": place >= _ROUGHLY_ALIGNED,
-            "local_outliers": place >= _FINELY_ALIGNED or index == last,
-            "refine_field": place >= _FINELY_ALIGNED,
+            "eddy_currents": rank >= _ROUGHLY_ALIGNED or index == last,
+            "slice_gains": rank >= _ROUGHLY_ALIGNED,
+            "field_change": rank >= _ROUGHLY_ALIGNED,
+            "local_outliers": rank >= _FINELY_ALIGNED or index == last,
+            "refine_field": rank >= _FINELY_ALIGNED,
         }
         chosen = usual | epoch.model_dump(include=set(usual), exclude_none=True)
         chosen["local_outliers"] &= self.local_outliers
@@ -157,12 +168,12 @@ class Method(Frozen):
     @property
     def bounds_signal(self) -> bool:
         """Whether the result is kept within what water can give."""
-        return self.variant != "paper"
+        return self.has("bounded_signal")
 
     @property
     def reweights_last(self) -> bool:
         """Whether the weights are found again at the end, if the poses have not settled."""
-        return self.variant == "robust"
+        return self.has("final_weights")
 
 
 DEFAULT = Method()

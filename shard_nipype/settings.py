@@ -215,7 +215,7 @@ class Settings(Frozen):
     @property
     def unrings_slices(self) -> bool:
         """Whether any unringing comes before the fit, as in the paper."""
-        as_paper = self.unringing_method == "auto" and self.method.variant == "paper"
+        as_paper = self.unringing_method == "auto" and not self.method.has("late_unringing")
         return as_paper or self.unringing_method == "kellner"
 
     @property

@@ -90,7 +90,7 @@ def gather_evidence(
         gradient,
         noise=typical_noise(series),
         occupancy=float(mask.mean()),
-        strength=method.prior_strength,
+        method=method,
     )
 
     grams, responses = map(np.array, zip(*model.curvatures(weights), strict=True))

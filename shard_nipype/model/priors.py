@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.constants import LEAST_NOISE, RIDGE
+from shard_nipype.method import Method
 from shard_nipype.model.forward import ForwardModel
 from shard_nipype.model.harmonics import band_rows, relative_eigen, rotation_mean
 from shard_nipype.model.qspace import fitted_bvalues
@@ -93,9 +94,10 @@ class LearntPrior:
         *,
         noise: Noise,
         occupancy: float,
-        strength: float,
+        method: Method,
     ) -> None:
         self._spectrum = spectrum = model.spectrum
+        strength = method.prior_strength
         grams, responses = zip(*model.curvatures(weights), strict=True)
         # The response of an angled stack varies around a ring. Steps are sized by its largest
         # value, so that none overshoots, and then more of them are needed.
@@ -130,7 +132,9 @@ class LearntPrior:
             weight = coupled.diagonal(axis1=2, axis2=3)
             profile = np.clip(kept[..., rows].mean(axis=3), _LEAST_PROFILE, 1)
             expected = self.noise**2 * (weight + np.vecdot(coupled @ measured, coupled))
-            excess = _EXCESS_IN_ANISOTROPY if band and profile.min() > _MILD_PROFILE else _EXCESS
+            aliased = band and profile.min() > _MILD_PROFILE and method.has("limited_anisotropy")
+            excess = _EXCESS_IN_ANISOTROPY if aliased else _EXCESS
+            excess = excess if method.has("limited_deconvolution") else np.inf
             gain = _gain_without_stripes(observed[..., rows].mean(axis=3) / expected / excess)
             precision = np.linalg.inv(allowed)
             gain = np.maximum(gain, profile)

@@ -36,7 +36,7 @@ def reconstruct(
     They minimise Σₛ wₛ ‖yₛ - B M(μₛ) Q(μₛ) x‖² + xᵀPx over the shots s, with the penalty P of
     `priors.py`.
     """
-    if method.variant == "robust":
+    if method.has("filled_gaps"):
         series, weights = fill_gaps(series, poses, weights, mask, start)
     if method.regulariser == "learnt" and start is None and (iterations or any(orders)):
         # From zero, the mean would leak into whatever the directions leave open.
@@ -68,7 +68,7 @@ def reconstruct(
             residual,
             noise=typical_noise(series),
             occupancy=float(mask.mean()),
-            strength=method.prior_strength,
+            method=method,
         )
         if learnt.slow:
             iterations *= _SLOW_STEPS
@@ -96,6 +96,7 @@ def reconstruct(
     step = regulariser.precondition(residual)
     solution += step
     found = Coefficients(model.spectrum.to_images(solution), tuple(orders))
-    thin = ThinPlaces(series.acquisition, poses, weights, mask, threads)
-    thin.add_missing(found, lambda row: model.spectrum.to_images(step[row : row + 1])[0])
+    if method.has("thin_coverage"):
+        thin = ThinPlaces(series.acquisition, poses, weights, mask, threads)
+        thin.add_missing(found, lambda row: model.spectrum.to_images(step[row : row + 1])[0])
     return found

@@ -67,19 +67,21 @@ def filter_motion(
     else:
         kinds = [x for x in TERMS if issubclass(x, ShotFields)]
         kinds = [x for x in kinds if x.is_due(acquisition.scan, epoch, method)]
-        parts = [part for kind in kinds for part in kind.parts]
+        parts = [part for kind in kinds for part in kind.parts if method.has(part.name)]
+        offsets, share = {}, _LATE_STEP if epoch.if_moved else 1.0
+        if method.has("aligned_shells"):
+            offsets = shell_offsets(acquisition, target, mask, share)
         errors = SystematicErrors(
             acquisition=acquisition,
             found=found,
             mask=mask,
+            method=method,
             has_field=has_field,
             parts=[part for part in parts if part is not VOLUME_SHIFTS],
             forced=[kind.parts[0] for kind in kinds if kind.is_forced(method)],
             applied=matrices,
             orders=target.orders,
-            shell_offsets=shell_offsets(
-                acquisition, target, mask, _LATE_STEP if epoch.if_moved else 1.0
-            ),
+            shell_offsets=offsets,
         )
         poses, solved = _smoothed(errors, weights, threads)
         matrices, constant = errors.of_scanner(solved)
@@ -124,11 +126,13 @@ def _smoothed(
     gaps[~(found.by_shot[1:] | found.by_shot[:-1])] = Gap.VOLUME
     gaps[np.diff(acquisition.run_of_shot[shots]) > 0] = Gap.RUN
     trust, shells = found.unit_means(weights), acquisition.shell_of_shot[shots]
-    sharing = np.where(found.isotropic[shells] & found.by_shot, _SHARING_ANISOTROPY, 1)
+    shared = found.isotropic[shells] & found.by_shot & errors.method.has("shared_anisotropy")
+    sharing = np.where(shared, _SHARING_ANISOTROPY, 1)
     smooth, solved = smooth_poses(
         Observations(values, information, trust, shells, gaps, sharing),
         errors.effects(to_measured),
         threads,
+        errors.method,
     )
     poses = about(exp_twist(smooth / pivot.to_mm), -pivot.centre)
     return poses[found.unit_of_shot], solved

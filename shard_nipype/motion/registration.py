@@ -152,8 +152,8 @@ def _align(
     )
 
     # The paper smooths the prediction alone, which finds motion in a head that is still.
-    fwhm, alike = epoch.fwhm * grid.voxel_size, method.variant == "robust"
-    if not alike:
+    fwhm, ramps = epoch.fwhm * grid.voxel_size, method.has("intensity_ramp")
+    if not method.has("smoothed_slices"):
         sigmas = (0, *fwhm / FWHM_PER_SIGMA / grid.spacing[::-1])
         smooth = ndimage.gaussian_filter(coefficients.images, sigmas, mode="nearest")
         coefficients, fwhm = replace(coefficients, images=smooth), 0
@@ -174,7 +174,7 @@ def _align(
 
     def align(group: Group, contrast: np.ndarray) -> None:
         run = acquisition.run_of_volume[group.volume]
-        problem = _Problem(series, weights, model, group, contrast, views[run], region, ramps=alike)
+        problem = _Problem(series, weights, model, group, contrast, views[run], region, ramps=ramps)
         fits[:, group.shots] = problem.solve(out, epoch.lm_iterations), problem.pixels
         index = group.volume - acquisition.stacks[run].volumes.start
         out.moments[run][index, group.slices] = problem.moments

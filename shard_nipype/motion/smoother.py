@@ -25,6 +25,7 @@ from scipy import linalg, ndimage
 
 from shard_nipype.constants import LEAST_WEIGHT
 from shard_nipype.kernels.banded import solve_lower
+from shard_nipype.method import DEFAULT, Method
 from shard_nipype.parallel import chunks, thread_stream
 from shard_nipype.robust import robust_sigmas
 
@@ -89,13 +90,15 @@ class Effects:
 
 
 def smooth_poses(
-    observations: Observations, effects: Effects, threads: int = 1
+    observations: Observations, effects: Effects, threads: int = 1, method: Method = DEFAULT
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (unit, 6) poses and the effects, by iteratively reweighted least squares."""
     values, trust = observations.values, observations.trust
     information, noise = _calibrate(observations)
     found, weights = np.zeros_like(effects.means), np.maximum(trust, LEAST_WEIGHT)
     gaps = observations.gaps[:, None]
+    if not method.has("gradient_steps"):
+        gaps = np.where(gaps == Gap.NEW_GRADIENT, Gap.SHOT, gaps)
     # Shots start equally and weakly tied, so that the effects are seen before they pass for motion.
     steps, bends = _stiffness(values[:, :6], values[:, :6], gaps, noise)
     stiffness = (
@@ -114,7 +117,9 @@ def smooth_poses(
         stiffness = _stiffness(poses, left[:, :6], gaps, noise)
         left = left[:, :6] - poses
         distance = np.einsum("ui,uij,uj->u", left, information[:, :6, :6], left)
-        weights = (_FREEDOM + 6) / (_FREEDOM + distance) * np.maximum(trust, _REJECTED_WEIGHT)
+        weights = np.maximum(trust, _REJECTED_WEIGHT)
+        if method.has("heavy_tails"):
+            weights = (_FREEDOM + 6) / (_FREEDOM + distance) * weights
     return poses, found
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
+from shard_nipype.method import Method
 from shard_nipype.model.harmonics import sh_basis
 from shard_nipype.model.qspace import orders_of
 from shard_nipype.motion.registration import Measurements
@@ -27,12 +28,13 @@ from shard_nipype.scanner.shot_fields import (
 )
 
 # The sizes to expect, in voxels: of a shell's offset, before and after its image is aligned; of
-# each harmonic of the direction; and of the error at one place of the stack.
-_SHELL, _ALIGNED_SHELL, _DIRECTION, _PLACE = 0.3, 0.05, 0.05, 0.1
+# each harmonic of the direction; and of the error of one slab of the stack.
+_SHELL, _ALIGNED_SHELL, _DIRECTION, _SLAB = 0.3, 0.05, 0.05, 0.1
+_NONE = 1e-5  # the size of a pattern that is left out
 _ANISOTROPY = 0.3  # of each harmonic, where the prediction is the same for all directions
 _FIELD_OFFSET = 5.0  # Hz: the expected error of the field's constant
 _OBSERVATIONS_PER_DRIVER = 6  # with fewer, a term fits the errors of single volumes
-_MOST_PLACES = 200  # in the stacks: with more, their offsets cost too much and are left out
+_MOST_SLABS = 200  # in the stacks: with more, their offsets cost too much and are left out
 _HIGHEST_ORDER = 4  # of the pattern over directions, as of the default schedule's predictions
 
 
@@ -43,6 +45,7 @@ class SystematicErrors:
     acquisition: Acquisition
     found: Measurements
     mask: np.ndarray
+    method: Method
     has_field: bool
     parts: Sequence[Part]  # of the scanner's terms, to estimate
     forced: Sequence[Part]  # those of them that need no support
@@ -96,7 +99,8 @@ class SystematicErrors:
 
     @property
     def _with_offset(self) -> bool:
-        return self.has_field and encodings_alternate(self.acquisition.scan)
+        wanted = self.has_field and self.method.has("field_constant")
+        return wanted and encodings_alternate(self.acquisition.scan)
 
     def _pose_errors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The patterns, and their effects' means and sigmas."""
@@ -112,7 +116,7 @@ class SystematicErrors:
         acquisition, shots = self.acquisition, self.found.first_shots
         shells, by_shot = acquisition.shell_of_shot[shots], self.found.by_shot[:, None]
         columns = [shells[:, None] == np.arange(len(self.orders))]
-        sizes = [_SHELL] * len(self.orders)
+        sizes = [_SHELL if self.method.has("shell_offsets") else _NONE] * len(self.orders)
         directions = acquisition.directions[acquisition.volume_of_shot[shots]]
         for shell, supported in enumerate(orders_of(acquisition.scan, _HIGHEST_ORDER)):
             weighted = acquisition.scan.shells[shell].bvalue > 0
@@ -120,15 +124,15 @@ class SystematicErrors:
             harmonics = sh_basis(directions, order)[:, 1:] * np.sqrt(4 * np.pi)
             columns.append(harmonics * (shells[:, None] == shell))
             size = _ANISOTROPY if self.found.isotropic[shell] else _DIRECTION
-            sizes += [size] * harmonics.shape[1]
-        places = _places(acquisition)[shots]
-        if by_shot.any() and places.max() < _MOST_PLACES:
-            columns.append(by_shot & (places[:, None] == np.unique(places)))
-            sizes += [_PLACE] * columns[-1].shape[1]
+            sizes += [size if self.method.has("direction_pattern") else _NONE] * harmonics.shape[1]
+        slabs = _slabs(acquisition)[shots]
+        if by_shot.any() and slabs.max() < _MOST_SLABS and self.method.has("slab_offsets"):
+            columns.append(by_shot & (slabs[:, None] == np.unique(slabs)))
+            sizes += [_SLAB] * columns[-1].shape[1]
         return np.hstack(columns, dtype=float), np.array(sizes)
 
 
-def _places(acquisition: Acquisition) -> np.ndarray:
+def _slabs(acquisition: Acquisition) -> np.ndarray:
     """Equal for shots that excite the same slab of the scanner, in whichever run."""
     labels: dict[tuple, int] = {}
     keys = [

@@ -28,8 +28,8 @@ _STANDS_OUT = 5.0  # and the least multiple of the clean shots' spread
 _TYPICAL, _TYPICAL_LOSS = 0.3, 0.35
 _FULL = 0.75  # the quantile of the shots' brain areas, from which a shot counts in full
 _PRIOR_SHOTS = 2  # shots of no effect, added at each position so that a few do not set its level
-# The least spread of the inliers' log residuals, by variant. Clean shots differ by their anatomy.
-_LEAST_SIGMA = {"robust": 0.15, "paper": 0.03}
+# The least spread of the inliers' log residuals: as clean shots differ by their anatomy, and bare.
+_WIDE_SIGMA, _LEAST_SIGMA = 0.15, 0.03
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,9 @@ def weigh_outliers(
 
     `weights` are those of the reconstruction; `series` does not hold their patches.
     """
-    acquisition, robust = series.acquisition, method.variant == "robust"
-    leave_out = leave_out_factors(series, weights.shots, coefficients.orders) * robust
+    acquisition = series.acquisition
+    leave_out = leave_out_factors(series, weights.shots, coefficients.orders)
+    leave_out *= method.has("left_out_residuals")
     layer = None
     if local:
         shapes = [(len(stack.volumes), *halved(stack.window.shape)) for stack in acquisition.stacks]
@@ -87,17 +88,19 @@ def weigh_outliers(
         shots = np.flatnonzero(seen & (acquisition.shell_of_shot == shell))
         if volumes < LEAST_PEERS or not len(shots):
             continue
-        if robust:
+        if method.has("slice_position"):
             rmse[shots] /= _position_effect(rmse[shots], acquisition.position_of_shot[shots])
+        if method.has("brain_area"):
             typical = np.median(rmse[shots])
             rmse[shots] = typical * (rmse[shots] / typical) ** _certainty(sums, shots)
         mixtures[shell] = mixture = fit_mixture(
-            np.log(rmse[shots]), least_sigma=_LEAST_SIGMA[method.variant]
+            np.log(rmse[shots]),
+            least_sigma=_WIDE_SIGMA if method.has("wide_inliers") else _LEAST_SIGMA,
         )
         inliers[shots] = mixture.inlier_probability(np.log(rmse[shots]))
-        if robust:
+        if method.has("lost_signal"):
             inliers[shots] *= _not_darkened(sums, shots)
-    for volume in volumes_without_peers(acquisition) if robust else ():
+    for volume in volumes_without_peers(acquisition) if method.has("small_shells") else ():
         shots = acquisition.shots_of(volume)
         dip = dips(series, poses, mask, coefficients, volume)
         inliers[shots] = weights_from_dips(dip, _loss_against_other(acquisition, sums, shots, seen))

@@ -10,7 +10,7 @@ from shard_nipype.geometry.resampling import Image
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model import shard, solver
 from shard_nipype.model.directions import determined_orders
-from shard_nipype.model.qspace import Coefficients
+from shard_nipype.model.qspace import Coefficients, orders_of
 from shard_nipype.model.slices import Series
 from shard_nipype.motion import filtering, masks, registration
 from shard_nipype.motion.field_pose import place_field
@@ -49,7 +49,9 @@ def reconstruct(
     for_registration: bool = False,
 ) -> Coefficients:
     limit = lmax if for_registration else None
-    orders = determined_orders(series.acquisition, poses, weights.shots, limit)
+    orders = orders_of(series.acquisition.scan, limit)
+    if method.has("seen_orders"):
+        orders = determined_orders(series.acquisition, poses, weights.shots, limit)
     return solver.reconstruct(
         series.weighted(weights.patches),
         poses,

@@ -182,7 +182,9 @@ def test_penalties_and_preconditioners_are_symmetric_and_positive(rng, moving_ba
     model = ForwardModel(series.acquisition, (0, 2), poses, Model())
     zero = model.spectrum.zeros(7)
     gradient = model.gradient(zero, series, weights)
-    learnt = LearntPrior(model, weights, zero, gradient, noise=Noise(), occupancy=0.2, strength=0.5)
+    learnt = LearntPrior(
+        model, weights, zero, gradient, noise=Noise(), occupancy=0.2, method=DEFAULT
+    )
     assert learnt.noise == pytest.approx(0.03, rel=0.2)
     x, y = rng.normal(size=(2, *zero.shape)).astype(np.float32)
     for regulariser in (learnt, FixedFilters(model, 0.01, 0.001)):
