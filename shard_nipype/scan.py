@@ -129,6 +129,7 @@ class MeasuredField:
     reference: Path | None = None  # the grid of topup's coefficients
     magnitude: Path | None = None
     volume: int | None = None
+    extra_runs: tuple[Run, ...] = ()  # the b=0 volumes of `_epi` maps, which check and complete it
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,15 @@ class EstimatedField:
 
     extra_runs: tuple[Run, ...] = ()  # holding their b=0 volumes only
     nominal: bool = False  # the readout times are guessed, and so is the scale in Hz
+    from_anatomy: bool = False  # from `Scan.undistorted` instead; the sign may be guessed too
+
+
+@dataclass(frozen=True)
+class RunsField:
+    """The field of some of a scan's runs, which were acquired with a shim of their own."""
+
+    runs: tuple[int, ...]
+    field: MeasuredField | EstimatedField | None
 
 
 @dataclass(frozen=True)
@@ -187,6 +197,8 @@ class Scan:
     unusable_volumes: tuple[int, ...] = ()  # across runs; they get no weight in any estimate
     anatomy: Anatomy | None = None
     dataset_link: str = "raw"  # its dataset's name in the output folder's `DatasetLinks`
+    later_fields: tuple[RunsField, ...] = ()  # `field` is that of the other runs
+    undistorted: Path | None = None  # an anatomical image, to check or estimate the field with
 
     @property
     def folder(self) -> Path:
@@ -221,14 +233,14 @@ class Scan:
     @property
     def files(self) -> tuple[Path, ...]:
         """The files that are read while the scan is corrected."""
-        runs = self.runs + (self.field.extra_runs if isinstance(self.field, EstimatedField) else ())
+        fields = [x for x in (self.field, *(each.field for each in self.later_fields)) if x]
+        runs = [*self.runs, *(run for field in fields for run in field.extra_runs)]
         paths = [path for run in runs for path in (run.image, run.phase)]
-        paths += [self.mask, self.supplied.voxel_weights]
+        paths += [self.mask, self.supplied.voxel_weights, self.undistorted]
         paths += [self.nonlinearity and self.nonlinearity.coefficients]
         if self.anatomy:
             paths += [self.anatomy.image, self.anatomy.mask, *dict(self.anatomy.copies).values()]
-        if isinstance(self.field, MeasuredField):
-            field = self.field
+        for field in (each for each in fields if isinstance(each, MeasuredField)):
             paths += [*field.images, field.reference, field.magnitude]
         return tuple(path for path in paths if path is not None)
 

@@ -75,7 +75,8 @@ def decode(value: Any, kind: Any, folder: Path) -> Any:
     if kind is Image:
         return Image(map_image(folder / value["File"])[0], np.array(value["Affine"]))
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = _hints(kind).items()
+        # What an earlier release did not store keeps its default.
+        hints = [(name, hint) for name, hint in _hints(kind).items() if _key(name) in value]
         return kind(**{name: decode(value[_key(name)], hint, folder) for name, hint in hints})
     if kind is np.ndarray:
         if isinstance(value, dict):
