@@ -8,7 +8,7 @@ from typing import Any
 from shard_nipype.cli.run_options import absolute_path, named_file
 from shard_nipype.cli.tool_files import WrongCall, add_threads, threads_of
 from shard_nipype.errors import InputError
-from shard_nipype.simulation.spec import CHOICES, EFFECTS, PHANTOM_ONLY, Simulation
+from shard_nipype.simulation.spec import CHOICES, EFFECT_NAMES, PHANTOM_ONLY, Simulation
 
 
 def add_simulate(parser: argparse.ArgumentParser) -> None:
@@ -67,8 +67,8 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
         help="do not write the field map into bids/",
     )
     add("eddy", "add linear eddy-current distortion")
-    effects = f"add effects of the scanner: 'all', or any of {', '.join(EFFECTS)}"
-    add("effects", effects, nargs="+", choices=(*EFFECTS, "all"), metavar="NAME")
+    effects = f"add effects of the scanner: 'all', or any of {', '.join(EFFECT_NAMES)}"
+    add("effects", effects, nargs="+", choices=(*EFFECT_NAMES, "all"), metavar="NAME")
     add("anat", "add an anatomical image, with the head in another position")
     add("detailed", "give the white matter thin, winding bundles and small lesions")
     add("multiband", "the multiband factor (default: the protocol's)", type=int, metavar="N")

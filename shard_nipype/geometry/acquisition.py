@@ -91,6 +91,9 @@ class Stack:
         """Of the window's slices, as the kernels take them; None where they are flat."""
         return self.warp and self.warp.bends(self.window.affine, self.window.shape)
 
+    def bends_of(self, slices: np.ndarray) -> np.ndarray | None:
+        return None if self.bends is None else self.bends[slices]
+
     def profile(self, samples: int) -> np.ndarray:
         """Rows of (offset in slices, weight); a Gaussian gets a quadrature of `samples` points."""
         if self.run.profile is not None:
@@ -240,6 +243,9 @@ def _window(run: Run, grid: Grid, margin_mm: float) -> tuple[slice, ...]:
         [[*corner[::-1], 1] for corner in product(*((0, n - 1) for n in grid.shape))]
     )
     within = corners @ (np.linalg.inv(run.stack_affine) @ grid.affine).T
+    if run.nonlinearity:  # The image shows the grid's corners, edges and faces elsewhere.
+        points = (corners[:, None] + corners) / 2 @ grid.affine[:3].T
+        margin_mm += np.abs(Warp.of(run.nonlinearity).displacement(points)).max()
     margin = margin_mm / voxel_sizes(run.stack_affine)
     box = [slice(0, run.stack_shape[0])]
     for axis in (1, 0):

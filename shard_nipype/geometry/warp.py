@@ -63,6 +63,10 @@ class Warp:
         """The slices of an image of (slice, row, column), as `kernels/bends.py` describes them."""
         return _bends(self, affine.tobytes(), tuple(shape)) if self.bent_axes else None
 
+    def straightening(self, affine: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        """Likewise, the surfaces in the image on which flat slices of the head appear."""
+        return _polynomials(self.displacement, affine, shape)
+
 
 def _jacobian(displacement: Smooth, points: np.ndarray) -> np.ndarray:
     steps = _STEP * np.array([np.eye(3), -np.eye(3)])
@@ -72,11 +76,15 @@ def _jacobian(displacement: Smooth, points: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=32)  # Every step asks again.
 def _bends(warp: Warp, matrix: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    affine = np.frombuffer(matrix).reshape(4, 4)
+    return _polynomials(lambda seen: warp.origins(seen) - seen, affine, shape)
+
+
+def _polynomials(shift: Smooth, affine: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     from shard_nipype.kernels.bends import FROM_NODES, NODES  # Numba is slow to import
 
-    affine = np.frombuffer(matrix).reshape(4, 4)
-    seen = _points_at(affine, shape, [_LATTICE_NODES, NODES, NODES])
-    offsets = (warp.origins(seen) - seen) @ np.linalg.inv(affine[:3, :3]).T
+    points = _points_at(affine, shape, [_LATTICE_NODES, NODES, NODES])
+    offsets = shift(points) @ np.linalg.inv(affine[:3, :3]).T
     return _mixed(offsets, [_to_voxels(shape[0]), FROM_NODES, FROM_NODES]).swapaxes(0, 1).copy()
 
 

@@ -46,14 +46,22 @@ def prepare(
     offset: float,
     shape: tuple[int, ...],
     cubic: np.ndarray,
+    pixels: np.ndarray,
+    bend: Any,
 ) -> None:
-    """Map the table's pixels through a (3, 4) `plane`, `offset` across it, and `weigh` them."""
+    """Map the table's pixels through a (3, 4) `plane`, `offset` across it, and `weigh` them.
+
+    Unless it is None, `bend` (axis, pixel) is added at their flat indices, `pixels`.
+    """
     for axis in range(3):
         along, across = plane[axis, 0], plane[axis, 1]
         origin = plane[axis, 2] * offset + plane[axis, 3]
         out = table[X + axis * BLOCK :]
         for n in range(count):
             out[n] = origin + along * table[COLUMN + n] + across * table[ROW + n]
+        if bend is not None:
+            for n in range(count):
+                out[n] += bend[axis, pixels[n]]
     weigh(table, starts, count, shape, cubic)
 
 

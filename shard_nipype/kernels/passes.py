@@ -3,6 +3,7 @@
 Pixel n of a line takes its four neighbours from `source[at + n + (cell + tap) * stride]`, where
 the cell is the whole part of its position, `start + n * slope`. The slope is small, so a vector
 of pixels spans only a cell or two, and each neighbour in each cell is one load for them all.
+Where `bend` is not None, its first item holds an offset of each pixel's position.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from shard_nipype.kernels.cubic import mix
 from shard_nipype.kernels.simd import (
     WIDE,
     ends,
+    extremes,
     floor,
     load_wide,
     splat_wide,
@@ -32,22 +34,28 @@ def _weight(cubic: np.ndarray, tap: int, f: Any) -> Any:
 
 
 @inlined
-def _stencil(cubic: np.ndarray, line: tuple, n: int) -> tuple[Any, Any, Any]:
+def _stencil(cubic: np.ndarray, line: tuple, bend: Any, n: int) -> tuple[Any, Any, Any]:
     """For the vector of pixels from n: their cells, the range of those, and their weights."""
     start, slope, low, high = line
     positions = splat_wide(start) + splat_wide(slope) * (splat_wide(n) + load_wide(_LANES, 0))
+    if bend is not None:
+        positions = positions + load_wide(bend[0], n)
     positions = where_less(splat_wide(low), positions, positions, splat_wide(low))
     positions = where_less(positions, splat_wide(high), positions, splat_wide(high))
     cells = floor(positions)
     f, (first, last) = positions - cells, ends(cells)
+    if bend is not None:
+        first, last = extremes(cells)
     weights = _weight(cubic, 0, f), _weight(cubic, 1, f), _weight(cubic, 2, f), _weight(cubic, 3, f)
     return cells, range(int(min(first, last)), int(max(first, last)) + 1), weights
 
 
 @inlined
-def gather(source: np.ndarray, at: int, stride: int, cubic: np.ndarray, line: tuple, n: int) -> Any:
+def gather(
+    source: np.ndarray, at: int, stride: int, cubic: np.ndarray, line: tuple, bend: Any, n: int
+) -> Any:
     """The vector of pixels from n. `line` is (start, slope, least position, greatest)."""
-    cells, span, weights = _stencil(cubic, line, n)
+    cells, span, weights = _stencil(cubic, line, bend, n)
     values = splat_wide(0)
     for cell in span:
         first = at + n + cell * stride
@@ -63,10 +71,17 @@ def gather(source: np.ndarray, at: int, stride: int, cubic: np.ndarray, line: tu
 
 @inlined
 def scatter(
-    target: np.ndarray, at: int, stride: int, cubic: np.ndarray, line: tuple, n: int, values: Any
+    target: np.ndarray,
+    at: int,
+    stride: int,
+    cubic: np.ndarray,
+    line: tuple,
+    bend: Any,
+    n: int,
+    values: Any,
 ) -> None:
     """The adjoint of `gather`: add `values` around their positions."""
-    cells, span, weights = _stencil(cubic, line, n)
+    cells, span, weights = _stencil(cubic, line, bend, n)
     for cell in span:
         own = where_equal(cells, splat_wide(cell), values, splat_wide(0))
         for tap in range(4):

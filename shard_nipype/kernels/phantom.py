@@ -17,21 +17,25 @@ def phantom_signal(
     weights: np.ndarray,
     tissue_decay: np.ndarray,
     fibre_decay: np.ndarray,
-    direction: np.ndarray,
+    levels: np.ndarray,
+    directions: np.ndarray,
 ) -> np.ndarray:
     """The weighted sum of the signal at `offsets` (m, 3) around each of `points` (n, 3).
 
     `maps` (i, j, k, 4, 4) are interpolated linearly in the cells that are `occupied`. A cell's
     first row is the b=0 signal of four isotropic tissues. Below it, each column is the vector of
     a fibre population, as long as its b=0 signal. `fibre_decay` is tabulated over the squared
-    cosine between fibre and `direction`.
+    cosine between fibre and gradient. Both decays have a row for each b-value. `levels` chooses the
+    row, and `directions` (n, 3) the gradient, of each point; or they hold one for all.
     """
     signal = np.zeros(len(points), np.float32)
     squares = np.empty(8, np.float32)
     nx, ny, nz = occupied.shape
-    last = len(fibre_decay) - 1
-    gx, gy, gz = splat(direction[0]), splat(direction[1]), splat(direction[2])
+    last = fibre_decay.shape[1] - 1
     for n in range(len(points)):
+        own = min(n, len(levels) - 1)
+        gx, gy, gz = splat(directions[own, 0]), splat(directions[own, 1]), splat(directions[own, 2])
+        level = levels[own]
         for m in range(len(weights)):
             x = points[n, 0] + offsets[m, 0]
             y = points[n, 1] + offsets[m, 1]
@@ -43,7 +47,7 @@ def phantom_signal(
                 continue
             cell, strides = 16 * ((i * ny + j) * nz + k), (16 * ny * nz, 16 * nz)
             within = splat(x - np.float32(i)), splat(y - np.float32(j)), splat(z - np.float32(k))
-            value = total(_trilinear(maps, cell, strides, within) * load(tissue_decay, 0))
+            value = total(_trilinear(maps, cell, strides, within) * load(tissue_decay, 4 * level))
             p = _trilinear(maps, cell + 4, strides, within)
             q = _trilinear(maps, cell + 8, strides, within)
             r = _trilinear(maps, cell + 12, strides, within)
@@ -53,7 +57,7 @@ def phantom_signal(
             for fibre in range(4):
                 if squares[fibre] > 1e-12:
                     entry = int(squares[4 + fibre] / squares[fibre] * last + 0.5)
-                    value += np.sqrt(squares[fibre]) * fibre_decay[min(entry, last)]
+                    value += np.sqrt(squares[fibre]) * fibre_decay[level, min(entry, last)]
             signal[n] += weights[m] * value
     return signal
 

@@ -1,7 +1,10 @@
 """The normal equations of volume-to-slice registration."""
 
+from typing import Any
+
 import numpy as np
 
+from shard_nipype.kernels.bends import fill_images, scaled_axis, space_for
 from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import (
     BLOCK,
@@ -104,7 +107,6 @@ def _four(row: np.ndarray) -> tuple:
     return row[0], row[1], row[2], row[-1]
 
 
-@kernel
 def normal_equations(
     volume: np.ndarray,
     cubic: np.ndarray,
@@ -119,6 +121,7 @@ def normal_equations(
     floor: float,
     labels: np.ndarray,
     moments: np.ndarray,
+    bends: np.ndarray | None = None,
 ) -> np.ndarray:
     """[J r]ᵀ W [J r] of each slice, for data − floor ≈ gain(position) × (volume(position) − floor).
 
@@ -130,6 +133,42 @@ def normal_equations(
 
     `labels` has each flat pixel's block. Their sums are added to `moments` (slice, block, moment).
     """
+    offsets, bend = space_for(planes, bends, weights.shape)
+    frames = to_world, from_world, encodings
+    return _equations(
+        volume,
+        cubic,
+        planes,
+        taps,
+        weights,
+        data,
+        frames,
+        gains,
+        floor,
+        labels,
+        moments,
+        offsets,
+        bend,
+    )
+
+
+@kernel
+def _equations(
+    volume: np.ndarray,
+    cubic: np.ndarray,
+    planes: np.ndarray,
+    taps: np.ndarray,
+    weights: np.ndarray,
+    data: np.ndarray,
+    frames: tuple[np.ndarray, np.ndarray, np.ndarray],
+    gains: np.ndarray,
+    floor: float,
+    labels: np.ndarray,
+    moments: np.ndarray,
+    offsets: Any,
+    bend: Any,
+) -> np.ndarray:
+    to_world, from_world, encodings = frames
     out = np.zeros((len(planes), COLUMNS, COLUMNS))
     table = np.empty(_J + COLUMNS * BLOCK, np.float32)
     pixels, starts = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.int32)
@@ -138,6 +177,8 @@ def normal_equations(
     extend = np.bool_(True)
     size, flat_data, flat_weights = weights[0].size, data.ravel(), weights.ravel()
     for k in range(len(planes)):
+        if bend is not None:
+            fill_images(bend, offsets[k], weights[k], scaled_axis(weights.shape[2]))
         resume = np.intp(0)
         while resume < size:
             count, resume = collect(
@@ -146,10 +187,22 @@ def normal_equations(
             for n in range(4 * BLOCK):
                 table[VALUE + n] = 0
             for tap in range(len(taps)):
-                prepare(table, starts, count, planes[k], taps[tap, 0], volume.shape, cubic)
+                prepare(
+                    table, starts, count, planes[k], taps[tap, 0], volume.shape, cubic, pixels, bend
+                )
                 gather_with_slopes(table, starts, count, volume, cubic, taps[tap, 1])
             if len(taps) > 1:  # positions are those of the slice's centre
-                prepare(table, starts, count, planes[k], np.float32(0), volume.shape, cubic)
+                prepare(
+                    table,
+                    starts,
+                    count,
+                    planes[k],
+                    np.float32(0),
+                    volume.shape,
+                    cubic,
+                    pixels,
+                    bend,
+                )
             for n in range(count):
                 at = np.uintp(k * size + pixels[n])
                 table[_DATA + n], table[_ROOT + n] = flat_data[at], flat_weights[at]

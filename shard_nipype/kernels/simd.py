@@ -130,6 +130,23 @@ def ends(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def extremes(_: Any, vector: Any) -> Any:
+    """The least lane and the greatest."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = []
+        for comparison in "<>":
+            value, half = arguments[0], vector.count
+            while half := half // 2:
+                halves = [_pick(builder, value, [*range(at, at + half)]) for at in (0, half)]
+                value = builder.select(builder.fcmp_ordered(comparison, *halves), *halves)
+            pair.append(builder.extract_element(value, _INDEX(0)))
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(types.float32, 2)(vector), generate
+
+
+@intrinsic
 def lanes(_: Any, vector: Any) -> Any:
     """A vector for each lane of `vector`, filled with that lane."""
 

@@ -3,11 +3,22 @@
 `planes` is float32 (slice, 3, 4): each maps (column, row, offset, 1) to the volume's (x, y, z),
 where the offset is in slices from the slice's centre. `taps` is float32 (tap, 2): offsets and
 their weights. `weights` is uint8 (slice, row, column). A pixel is skipped where its weight is
-zero or its centre lies outside the volume.
+zero or its centre lies outside the volume. Slices are flat, unless they have `bends`: see that
+module.
 """
+
+from typing import Any
 
 import numpy as np
 
+from shard_nipype.kernels.bends import (
+    bent_mask_weights,
+    fill_images,
+    offsets_of,
+    scaled_axis,
+    space_for,
+    weights_inside,
+)
 from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import (
     BLOCK,
@@ -82,15 +93,16 @@ def _sample_block(
     cubic: np.ndarray,
     plane: np.ndarray,
     taps: np.ndarray,
+    pixels: np.ndarray,
+    bend: Any,
 ) -> None:
     for n in range(count):
         table[VALUE + n] = 0
     for tap in range(len(taps)):
-        prepare(table, starts, count, plane, taps[tap, 0], volume.shape, cubic)
+        prepare(table, starts, count, plane, taps[tap, 0], volume.shape, cubic, pixels, bend)
         gather(table, starts, count, volume, cubic, taps[tap, 1])
 
 
-@kernel
 def sample_slices(
     volume: np.ndarray,
     cubic: np.ndarray,
@@ -98,24 +110,43 @@ def sample_slices(
     taps: np.ndarray,
     weights: np.ndarray,
     extend: bool,
+    bends: np.ndarray | None = None,
 ) -> np.ndarray:
     """Slices of a padded volume, zero where skipped. With `extend`, its edges go on for ever."""
+    offsets, bend = space_for(planes, bends, weights.shape)
+    if offsets is not None and not extend:
+        weights, extend = weights_inside(planes, offsets, weights, volume.shape, PAD), True
+    return _sample_all(volume, cubic, planes, taps, weights, extend, offsets, bend)
+
+
+@kernel
+def _sample_all(
+    volume: np.ndarray,
+    cubic: np.ndarray,
+    planes: np.ndarray,
+    taps: np.ndarray,
+    weights: np.ndarray,
+    extend: bool,
+    offsets: Any,
+    bend: Any,
+) -> np.ndarray:
     out = np.zeros((len(weights), weights[0].size), np.float32)
     table = np.empty(TABLE_ROWS * BLOCK, np.float32)
     pixels, starts = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.int32)
     for k in range(len(planes)):
+        if bend is not None:
+            fill_images(bend, offsets[k], weights[k], scaled_axis(weights.shape[2]))
         resume = np.intp(0)
         while resume < out.shape[1]:
             count, resume = collect(
                 table, pixels, weights[k], planes[k], volume.shape, extend, resume
             )
-            _sample_block(table, starts, count, volume, cubic, planes[k], taps)
+            _sample_block(table, starts, count, volume, cubic, planes[k], taps, pixels, bend)
             for n in range(count):
                 out[k, pixels[n]] = table[VALUE + n]
     return out.reshape(weights.shape)
 
 
-@kernel
 def spread_residuals(
     volume: np.ndarray,
     cubic: np.ndarray,
@@ -125,35 +156,77 @@ def spread_residuals(
     slice_weights: np.ndarray,
     data: np.ndarray,
     out: np.ndarray,
+    bends: np.ndarray | None = None,
 ) -> None:
     """Add Sᵀ W (data - S volume) to the padded `out`, S being `sample_slices`.
 
     `data` with no slices stands for zeros.
     """
+    offsets, bend = space_for(planes, bends, weights.shape)
+    if offsets is not None:
+        weights = weights_inside(planes, offsets, weights, volume.shape, PAD)
+    _spread_all(volume, cubic, planes, taps, weights, slice_weights, data, out, offsets, bend)
+
+
+@kernel
+def _spread_all(
+    volume: np.ndarray,
+    cubic: np.ndarray,
+    planes: np.ndarray,
+    taps: np.ndarray,
+    weights: np.ndarray,
+    slice_weights: np.ndarray,
+    data: np.ndarray,
+    out: np.ndarray,
+    offsets: Any,
+    bend: Any,
+) -> None:
     table = np.empty(TABLE_ROWS * BLOCK, np.float32)
     pixels, starts = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.int32)
-    extend = np.bool_(False)
+    extend = np.bool_(bend is not None)  # its pixels outside the volume have no weight
     size, flat_data, flat_weights = weights[0].size, data.ravel(), weights.ravel()
     for k in range(len(planes)):
+        if bend is not None:
+            fill_images(bend, offsets[k], weights[k], scaled_axis(weights.shape[2]))
         resume = np.intp(0)
         while resume < size:
             count, resume = collect(
                 table, pixels, weights[k], planes[k], volume.shape, extend, resume
             )
-            _sample_block(table, starts, count, volume, cubic, planes[k], taps)
+            _sample_block(table, starts, count, volume, cubic, planes[k], taps, pixels, bend)
             for n in range(count):
                 at = np.uintp(k * size + pixels[n])
                 measured = flat_data[at] if len(data) else np.float32(0)
                 table[VALUE + n] = np.float32(flat_weights[at]) * (measured - table[VALUE + n])
             for tap in range(len(taps)):
                 if len(taps) > 1:  # else the table still holds this tap's weights
-                    prepare(table, starts, count, planes[k], taps[tap, 0], volume.shape, cubic)
+                    prepare(
+                        table,
+                        starts,
+                        count,
+                        planes[k],
+                        taps[tap, 0],
+                        volume.shape,
+                        cubic,
+                        pixels,
+                        bend,
+                    )
                 scatter(table, starts, count, out, cubic, taps[tap, 1] * slice_weights[k])
 
 
-@kernel
-def mask_weights(mask: np.ndarray, planes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def mask_weights(
+    mask: np.ndarray, planes: np.ndarray, weights: np.ndarray, bends: np.ndarray | None = None
+) -> np.ndarray:
     """`weights` where the nearest voxel of an unpadded mask is set, and zero elsewhere."""
+    if bends is None:
+        return _flat_mask_weights(mask, planes, weights)
+    offsets = offsets_of(planes, bends)
+    inside = weights_inside(planes, offsets, weights, mask.shape, 0)
+    return bent_mask_weights(mask, planes, offsets, inside)
+
+
+@kernel
+def _flat_mask_weights(mask: np.ndarray, planes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     out = np.zeros(weights.shape, np.uint8)
     _, ny, nx = mask.shape
     flat, one = mask.ravel(), 1 << _FIXED

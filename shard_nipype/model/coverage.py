@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from shard_nipype.geometry.acquisition import Acquisition, Grid
+from shard_nipype.geometry.acquisition import Acquisition, Grid, Stack
+from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.model.directions import seen_directions
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients, QSpace, fitted_bvalues
@@ -29,18 +30,28 @@ def coverage(
     threads: int = 1,
 ) -> np.ndarray:
     """(volume, point): the weight of the slices at world `points`, and 0 outside the view."""
-    places, poses = np.float32(points.T), acquisition.volume_poses(poses)
+    poses = acquisition.volume_poses(poses)
+    places = [_as_seen(points, stack, poses[stack.volumes]) for stack in acquisition.stacks]
 
     def of_volume(volume: int) -> np.ndarray:
         run, shots = acquisition.stack_of(volume).run, acquisition.shots_of(volume)
         slices, rows, columns = run.stack_shape
         to_voxels = np.linalg.inv(poses[volume] @ run.stack_affine).astype(np.float32)
-        x, y, z = to_voxels[:3, :3] @ places + to_voxels[:3, 3:]
+        x, y, z = to_voxels[:3, :3] @ places[acquisition.run_of_volume[volume]] + to_voxels[:3, 3:]
         inside = (x > -0.5) & (x < columns - 0.5) & (y > -0.5) & (y < rows - 0.5)
         of_slice = np.pad(weights[shots][acquisition.expand(shots)[1]], 1)
         return np.multiply(np.interp(z, np.arange(-1, slices + 1), of_slice), inside, dtype="f4")
 
     return np.array(thread_map(of_volume, range(len(poses)), threads))
+
+
+def _as_seen(points: np.ndarray, stack: Stack, poses: np.ndarray) -> np.ndarray:
+    """(3, point), displaced as non-linear gradients do at the mean of these poses."""
+    if stack.warp:
+        pose = mean_pose(poses, np.ones(len(poses)))
+        rotation = pose[:3, :3]
+        points = points + stack.warp.displacement((points - pose[:3, 3]) @ rotation) @ rotation.T
+    return points.T.astype(np.float32)
 
 
 def shell_coverage(

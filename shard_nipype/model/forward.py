@@ -3,7 +3,7 @@
 Q: shots of a volume that see nearly the same gradient share one contrast, and contrasts are made
 in batches as a matrix product. B: where a stack's slices are parallel to the grid's, the slice
 profile is applied to the coefficients once; otherwise each slice is sampled across its
-thickness. M: cubic interpolation at the shot's pose.
+thickness. M: cubic interpolation at the shot's pose, on slices that non-linear gradients may bend.
 """
 
 from collections import defaultdict
@@ -17,6 +17,7 @@ import numpy as np
 from shard_nipype.constants import FWHM_PER_SIGMA
 from shard_nipype.geometry.acquisition import Acquisition, Stack, slice_planes
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
+from shard_nipype.kernels.curves import curves_of
 from shard_nipype.kernels.sheared import sample_sheared, spread_sheared, suits
 from shard_nipype.kernels.slices import sample_slices, spread_residuals
 from shard_nipype.method import Model
@@ -49,6 +50,12 @@ class Group:
     planes: np.ndarray  # for each slice, as the kernels take them
     taps: np.ndarray  # the part of the slice profile that is left to the kernels
     sheared: bool  # whether the faster kernels serve
+    stack: Stack
+    curves: np.ndarray | None  # of bent slices, for those kernels
+
+    @property
+    def bends(self) -> np.ndarray | None:
+        return self.stack.bends_of(self.slices)
 
 
 @dataclass(frozen=True)
@@ -115,8 +122,10 @@ class ForwardModel:
             plane = self.acquisition.stack_of(group.volume).window.shape[1:]
             where = np.ones((len(group.slices), *plane), np.uint8)
         if group.sheared:
-            return sample_sheared(contrast, self.cubic, group.planes, where)
-        return sample_slices(contrast, self.cubic, group.planes, group.taps, where, False)
+            return sample_sheared(contrast, self.cubic, group.planes, where, group.curves)
+        return sample_slices(
+            contrast, self.cubic, group.planes, group.taps, where, False, group.bends
+        )
 
     def gradient(
         self, spectra: np.ndarray, series: Series, weights: np.ndarray, *, with_data: bool = True
@@ -133,9 +142,11 @@ class ForwardModel:
                 residual.reshape(self._padded),
             )
             if group.sheared:
-                spread_sheared(contrast, self.cubic, group.planes, *slices)
+                spread_sheared(contrast, self.cubic, group.planes, *slices, group.curves)
             else:
-                spread_residuals(contrast, self.cubic, group.planes, group.taps, *slices)
+                spread_residuals(
+                    contrast, self.cubic, group.planes, group.taps, *slices, group.bends
+                )
 
         out = self.spectrum.zeros(len(spectra))
         for family in self._families:
@@ -185,6 +196,9 @@ class ForwardModel:
         planes = planes[:: 1 + len(planes) // _TABLE]
         pixels = np.random.default_rng(0).integers(self._padded[1:], size=(len(planes), 2))
         fractions = (planes[..., :2] @ pixels[..., None] + planes[..., 3:]) % 1
+        if any(family.stack.bends is not None for family in self._families):
+            # Bent slices pass between the voxels, even at rest.
+            fractions = np.random.default_rng(0).random(fractions.shape)
         taps = fractions ** np.arange(4) @ self.cubic  # (slice, axis, neighbour)
         spectrum, damping = self.spectrum, np.ones(1, np.float32)
         for axis, k in enumerate((spectrum.kx, spectrum.ky, spectrum.kz)):
@@ -252,12 +266,27 @@ class ForwardModel:
         sheared = suits(self._padded, to_voxels, taps) & (np.bincount(owners) > 1)
         sheared &= ~np.isin(acquisition.shell_of_shot[shots], acquisition.isolated_shells)
         planes = slice_planes(to_voxels[owners], slices)
+        curves = None
+        if stack.bends is not None and sheared.any():
+            pixels = stack.window.shape[1:]
+            curves, found = curves_of(self._padded, planes, stack.bends[slices], pixels)
+            sheared[owners[~found]] = False
         spans = [self.qspace.rows_at(node) for node in range(len(self.orders))]
         by_rows = defaultdict(list)
         for members, rows in zip(_members(labels), _members(labels[owners]), strict=True):
             volume, places = int(volumes[members[0]]), members.searchsorted(owners[rows])
             fast = bool(sheared[members].all())
-            group = Group(volume, shots[members], slices[rows], places, planes[rows], taps, fast)
+            group = Group(
+                volume=volume,
+                shots=shots[members],
+                slices=slices[rows],
+                owners=places,
+                planes=planes[rows],
+                taps=taps,
+                sheared=fast,
+                stack=stack,
+                curves=curves[rows] if fast and curves is not None else None,
+            )
             span = spans[acquisition.scan.shell_of_volume[volume]]
             by_rows[span.start, span.stop].append((group, seen[members].sum(0)))
         bvalues = fitted_bvalues(acquisition.scan)

@@ -50,8 +50,8 @@ def brain_in_slices(
     shots, window = acquisition.shots_of(volume), acquisition.stack_of(volume).window
     slices, owners = acquisition.expand(shots)
     to_voxels = np.linalg.inv(acquisition.grid.affine) @ poses[shots] @ window.affine
-    planes = slice_planes(to_voxels[owners], slices)
-    return mask_weights(mask, planes, np.ones(window.shape, np.uint8)) > 0
+    planes, bends = slice_planes(to_voxels[owners], slices), acquisition.stack_of(volume).bends
+    return mask_weights(mask, planes, np.ones(window.shape, np.uint8), bends) > 0
 
 
 def find_gaps(
@@ -103,9 +103,11 @@ def _alone(
         return True
     pixels = pixels[:: 1 + len(pixels) // _SAMPLE]
     pixels[:, 0] = slices[pixels[:, 0]]
-    affine = poses[shot] @ acquisition.stack_of(acquisition.volume_of_shot[shot]).window.affine
+    stack = acquisition.stack_of(acquisition.volume_of_shot[shot])
+    points = pixels[:, ::-1] @ stack.window.affine[:3, :3].T + stack.window.affine[:3, 3]
+    points = stack.warp.origins(points) if stack.warp else points
     covered = coverage(
-        acquisition, poses, weights, pixels[:, ::-1] @ affine[:3, :3].T + affine[:3, 3]
+        acquisition, poses, weights, points @ poses[shot, :3, :3].T + poses[shot, :3, 3]
     )
     own = np.equal(acquisition.scan.shell_of_volume, acquisition.shell_of_shot[shot])
     return bool(np.median(covered[own].sum(axis=0)) < 0.5)

@@ -78,7 +78,7 @@ def measure_residuals(
     def measure(maps: np.ndarray, volumes: np.ndarray, group: Group, contrast: np.ndarray) -> None:
         run = acquisition.run_of_volume[group.volume]
         weights = series.pixel_weights(group.volume, group.slices)
-        pixels = mask_weights(mask, group.planes, weights)
+        pixels = mask_weights(mask, group.planes, weights, group.bends)
         prediction = model.predict(group, contrast, pixels)
         moments = block_moments(series.read(group.volume, group.slices), prediction, pixels)
         influence = used.shots[group.shots][group.owners, None, None].astype(np.float32)

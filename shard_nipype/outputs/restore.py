@@ -13,6 +13,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.model.evidence import gather_evidence, has_spare_volumes
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.local_prior import adapt
+from shard_nipype.model.nominal import bvalue_deviations, deviation_warnings
 from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
@@ -65,6 +66,8 @@ def restore(
         report.figures["noise_floor_percent"] = 100 * float(share)
     if settings.unrings_fit:
         signal = _unringed(_with_whole_kspace(signal, acquisition, report), acquisition, report)
+    if scan.nonlinearity:
+        report.warnings += deviation_warnings(scan, bvalue_deviations(acquisition, mask))
     return {"coefficients": fit, "restored": signal, "noise": records, "report": report}
 
 

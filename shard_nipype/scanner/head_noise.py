@@ -7,6 +7,7 @@ import numpy as np
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample
+from shard_nipype.geometry.warp import on_voxels
 from shard_nipype.model.harmonics import coefficient_count
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
@@ -29,7 +30,7 @@ class HeadNoise:
     def of(cls, series: Series, poses: np.ndarray, b0: B0Field | None) -> "HeadNoise":
         """The mean over the weighted volumes of the runs whose noise is known.
 
-        Unwarping scales the noise with the signal, by its Jacobian.
+        Unwarping scales the noise with the signal, by its Jacobian and by that of the gradients.
         """
         acquisition, grid = series.acquisition, series.acquisition.grid
         runs = [(series.noise(run), run, stack) for run, stack in enumerate(acquisition.stacks)]
@@ -44,6 +45,10 @@ class HeadNoise:
             pattern = Image(noise.pattern, pose @ stack.run.stack_affine @ cells)
             shift = pose[:3, :3] @ acquisition.encoding_shifts[stack.volumes].mean(axis=0)
             own = resample(pattern, grid, mode="nearest") * _jacobian(acquisition, b0, shift)
+            if stack.warp:
+                own *= on_voxels(
+                    stack.warp.stretch, np.linalg.solve(pose, grid.affine), grid.shape
+                )[0]
             sigma += own * np.float32(noise.level * count / sum(counts))
         return cls(sigma, float(np.average([x[0].channels for x in runs], weights=counts)))
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 from shard_nipype.geometry.acquisition import Stack, slice_planes
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.kernels.cubic import KEYS, PAD
+from shard_nipype.kernels.curves import curves_of
 from shard_nipype.kernels.sheared import sample_sheared, suits
 from shard_nipype.kernels.slices import sample_slices
 from shard_nipype.kernels.unwarp import TAPS, sinc_table, unwarp_lines
@@ -113,10 +114,14 @@ class Unwarper:
             padded, to_voxels = self._fields[self.acquisition.run_of_volume[volume]]
             planes = slice_planes(to_voxels @ self.poses[shots[owners]] @ window.affine, slices)
             everywhere = np.ones(window.shape, np.uint8)
-            if suits(padded.shape, planes, _ONE_TAP).all():
-                hz = sample_sheared(padded, KEYS, planes, everywhere)
+            bends, curves = self.acquisition.stack_of(volume).bends, None
+            fast = suits(padded.shape, planes, _ONE_TAP)
+            if fast.all() and bends is not None:
+                curves, fast = curves_of(padded.shape, planes, bends, window.shape[1:])
+            if fast.all():
+                hz = sample_sheared(padded, KEYS, planes, everywhere, curves)
             else:
-                hz = sample_slices(padded, KEYS, planes, _ONE_TAP, everywhere, True)
+                hz = sample_slices(padded, KEYS, planes, _ONE_TAP, everywhere, True, bends)
         else:
             hz = np.zeros(window.shape, np.float32)
         if (fields := self._harmonics[shots[owners]]).any():
@@ -169,6 +174,9 @@ def _field_around(stack: Stack, b0: B0Field, poses: np.ndarray) -> tuple[np.ndar
     corners = np.array([[*at[::-1], 1] for at in product(*((0, n) for n in stack.window.shape))])
     reached = (np.linalg.inv(affine) @ poses @ stack.window.affine @ corners.T)[:, :3]
     low, high = np.floor(reached.min(axis=(0, 2))), np.ceil(reached.max(axis=(0, 2)))
+    if stack.bends is not None:
+        more = np.ceil(np.abs(stack.bends).sum(axis=(2, 3)).max())  # no pixel is bent further
+        low, high = low - more, high + more
     affine[:, 3] = affine @ [*low - PAD, 1]
     everywhere = np.ones((high - low + 2 * PAD).astype(int)[::-1], np.uint8)
     to_field = np.tile(np.linalg.solve(b0.affine, affine), (len(everywhere), 1, 1))

@@ -1,5 +1,6 @@
 """A BIDS dataset of the built-in phantom, with its ground truth."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +48,9 @@ def _simulate_subject(subject: Subject) -> None:
     if protocol.in_utero:
         mask = rough_mask(phantom, runs[0], motions[0].transforms[0], subject.random("mask"))
         storage.write(Path(f"{stem}_desc-rough_mask.nii.gz"), mask)
+    if scanner.gradients:
+        (subject.truth.parent / "coil.grad").write_text(scanner.gradients.grad_file())
+        _write_image_types(subject)
     if scanner.coil:
         storage.write(Path(f"{stem}_receivefield.nii.gz"), scanner.coil.gain(runs[0].points()))
     if spec.has("signal-drift") or spec.has("frequency-drift"):
@@ -54,10 +58,20 @@ def _simulate_subject(subject: Subject) -> None:
     if spec.anat != "none":
         write_anatomical(subject)
     if spec.distortion != "none":
-        storage.write(Path(f"{stem}_fieldmap.nii.gz"), _field_hz(scanner, runs[0], np.eye(4)))
+        hz = _field_hz(replace(scanner, gradients=None), runs[0], np.eye(4))
+        storage.write(Path(f"{stem}_fieldmap.nii.gz"), hz)
         if spec.fieldmap:
             first_pose = motions[0].transforms[0, 0]
             _write_fieldmap(subject, scanner, runs, first_pose, sigma)
+
+
+def _write_image_types(subject: Subject) -> None:
+    """For the whole dataset. The scanner has corrected the warp of the anatomical image alone."""
+    spec = subject.spec
+    bent = ["dwi", *["fieldmap", "magnitude"] * (spec.fieldmap and spec.distortion != "none")]
+    tags = dict.fromkeys(bent, "ND") | ({spec.anat: "DIS3D"} if spec.anat != "none" else {})
+    for suffix, tag in tags.items():
+        write_json(subject.out / "bids" / f"{suffix}.json", {"ImageType": ["ORIGINAL", tag]})
 
 
 def _write_drifts(subject: Subject, scanner: Scanner, runs: list[SimulatedRun]) -> None:

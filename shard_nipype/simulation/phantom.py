@@ -16,6 +16,7 @@ from shard_nipype.simulation.protocols import Contrast, Protocol
 
 CENTRE = np.array([3.0, -12.0, 9.0])  # away from the origin, which rotations are about
 _BLUR = 0.45  # the scanner's point spread: its σ in voxels
+_B_STEP = 0.004  # of ln b, where it differs from point to point
 _PSEUDO_DIFFUSIVITY = 20.0  # µm²/ms: of blood in capillaries that run every way
 
 
@@ -84,7 +85,17 @@ class Phantom:
         direction: np.ndarray,
         profile: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """The signal at `points` (..., 3) in mm, summed over a `profile` of offsets and weights."""
+        """The signal at `points` (..., 3) in mm, summed over a `profile` of offsets and weights.
+
+        With a `direction` (..., 3) for each point, b is multiplied by its squared length.
+        """
+        bvalues, levels, directions = [bvalue], np.zeros(1, int), direction.reshape(-1, 3)
+        if direction.ndim > 1 and bvalue:
+            squares = np.square(directions).sum(axis=1)
+            steps = np.rint(np.log(bvalue * squares) / _B_STEP).astype(int)
+            bvalues = np.exp(np.arange(steps.min(), steps.max() + 1) * _B_STEP).tolist()
+            levels, directions = steps - steps.min(), directions / np.sqrt(squares)[:, None]
+        decays = zip(*(_decays(self.contrast, self.perfusion, b) for b in bvalues), strict=True)
         offsets, weights = profile or (np.zeros((1, 3)), np.ones(1))
         signal = phantom_signal(
             self.maps,
@@ -92,8 +103,9 @@ class Phantom:
             self._indices(points),
             np.ascontiguousarray(offsets[:, ::-1] / self.spacing, np.float32),
             weights.astype(np.float32),
-            *_decays(self.contrast, self.perfusion, bvalue),
-            direction.astype(np.float32),
+            *map(np.array, decays),
+            levels,
+            directions.astype(np.float32),
         )
         return signal.reshape(points.shape[:-1])
 

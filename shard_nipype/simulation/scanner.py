@@ -13,9 +13,11 @@ from shard_nipype.simulation.artefacts import (
 from shard_nipype.simulation.effects import Drift, EddyFields, ReceiveCoil
 from shard_nipype.simulation.fetal import draw_mother, outside_head
 from shard_nipype.simulation.motion import moved
+from shard_nipype.simulation.nonlinear import GradientCoil
 from shard_nipype.simulation.phantom import CENTRE, Phantom
 from shard_nipype.simulation.protocols import PROTOCOLS
 from shard_nipype.simulation.recording import Subject
+from shard_nipype.simulation.spec import NONLINEAR
 from shard_nipype.simulation.spin_history import T1, SpinHistory
 
 
@@ -30,6 +32,7 @@ class Scanner:
     coil: ReceiveCoil | None
     drift: Drift
     t1: float | None  # seconds; None for no spin history
+    gradients: GradientCoil | None = None  # None where they are linear
 
     def acquire(self, run: SimulatedRun, poses: np.ndarray) -> np.ndarray:
         """(volume, slice, row, column) without noise, for `poses` (volume, shot, 4, 4)."""
@@ -62,10 +65,29 @@ class Scanner:
         direction: np.ndarray,
         profile: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> np.ndarray:
-        """What the coil receives from the scanner's `points`, with the head at `pose`."""
+        """What the image shows at `points`, with the head at `pose`."""
+        if self.gradients is None:
+            return self._received(pose, points, bvalue, direction, profile)
+        signal = np.zeros(points.shape[:-1], np.float32)
+        for offset, weight in zip(*profile or (np.zeros((1, 3)), [1]), strict=True):
+            origins = self.gradients.origins(points + offset)
+            jacobian = self.gradients.jacobian(origins)
+            density = weight / np.linalg.det(jacobian)
+            signal += density * self._received(pose, origins, bvalue, direction @ jacobian, None)
+        return signal
+
+    def _received(
+        self,
+        pose: np.ndarray,
+        points: np.ndarray,
+        bvalue: float,
+        direction: np.ndarray,
+        profile: tuple[np.ndarray, np.ndarray] | None,
+    ) -> np.ndarray:
+        """What the coil receives from the scanner's `points`."""
         rotation, in_head = pose[:3, :3], moved(pose, points)
         turned_profile = profile and (profile[0] @ rotation.T, profile[1])
-        signal = self.phantom.signal(in_head, bvalue, rotation @ direction, turned_profile)
+        signal = self.phantom.signal(in_head, bvalue, direction @ rotation.T, turned_profile)
         if self.mother:
             around = self.mother.signal(points, bvalue, direction, profile)
             signal += around * outside_head(self.phantom, in_head)
@@ -74,8 +96,10 @@ class Scanner:
         return signal
 
     def field_shift(self, pose: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The B0 field's displacement in mm at the scanner's `points`. It moves with the head."""
+        """The B0 field's displacement in mm at the image's `points`. It moves with the head."""
         shift = np.zeros(points.shape[:-1], np.float32)
+        if self.gradients and (self.has_field or self.field_changes):
+            points = self.gradients.origins(points)
         if self.has_field:
             shift = susceptibility_shift(moved(pose, points) - CENTRE, self.radii)
         if self.field_changes:
@@ -105,4 +129,5 @@ def make_scanner(subject: Subject, phantom: Phantom, runs: list[SimulatedRun]) -
         coil=coil,
         drift=Drift(runs[-1].end, spec.has("signal-drift"), spec.has("frequency-drift")),
         t1=T1[protocol.contrast] if spec.has("spin-history") else None,
+        gradients=GradientCoil.around(protocol.radii) if spec.has(NONLINEAR) else None,
     )

@@ -25,6 +25,8 @@ EFFECTS = (
     "field-change",
     "sum-of-squares",
 )
+NONLINEAR = "gradient-nonlinearity"  # no part of "all", since correcting it takes an option
+EFFECT_NAMES = (*EFFECTS, NONLINEAR)
 PHANTOM_ONLY = (
     "protocol",
     "distortion",
@@ -64,7 +66,7 @@ class Simulation:
     layout: str = "LAS"  # the files' voxel order
     tilt: float = 0.0  # of the slices, in degrees
     turn: float | None = None  # degrees, from halfway through; None follows `protocol`
-    effects: tuple[str, ...] = ()  # of the scanner: names from `EFFECTS`, or "all"
+    effects: tuple[str, ...] = ()  # of the scanner: names from `EFFECT_NAMES`, or "all"
     anat: str = "none"  # the contrast of an anatomical image
     detailed: bool = False  # thin, winding bundles and small lesions in the white matter
 
@@ -83,14 +85,15 @@ class Simulation:
         self._require("layout", _names_three_axes(self.layout), "axis codes such as LAS or PSR")
         self._require("tilt", math.isfinite(self.tilt), "an angle in degrees")
         self._require("turn", abs(self.turn or 0) <= 180, "an angle from -180 to 180 degrees")
-        self._require("effects", set(names) <= {*EFFECTS, "all"}, f"all, or {', '.join(EFFECTS)}")
+        known = set(names) <= {*EFFECT_NAMES, "all"}
+        self._require("effects", known, f"all, or {', '.join(EFFECT_NAMES)}")
         if self.noise == "complex" and self.has("sum-of-squares"):
             cause = "a sum of squares has no phase, which complex noise needs"
             raise InputError("effects", cause, "Name the effects, without sum-of-squares.")
 
     def has(self, effect: str) -> bool:
-        """Whether one of `EFFECTS` is simulated."""
-        return effect in (EFFECTS if "all" in self.effects else self.effects)
+        """Whether one of `EFFECT_NAMES` is simulated."""
+        return effect in self.effects or ("all" in self.effects and effect in EFFECTS)
 
     def _require(self, name: str, valid: bool, wanted: str) -> None:
         if not valid:

@@ -50,7 +50,8 @@ def test_kernel_against_numpy():
         expected += weight * (local[:, :4] @ tissues + anisotropic.sum(axis=1))
     occupied = np.ones((5, 6, 7), bool)
     maps = maps.reshape(5, 6, 7, 4, 4)
-    found = phantom_signal(maps, occupied, points, offsets, weights, tissues, table, direction)
+    gradient = tissues[None], table[None], np.zeros(1, int), direction[None]
+    found = phantom_signal(maps, occupied, points, offsets, weights, *gradient)
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
