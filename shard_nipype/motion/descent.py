@@ -28,7 +28,7 @@ def descend(
 
     Steps are at most `reach` mm long, and one under `tolerance` mm ends a descent.
     """
-    poses, reaches = np.array(starts, float), np.full(len(starts), reach)
+    poses, reaches = np.array(starts, float), np.full(len(starts), reach, float)
     costs, slopes, curvatures = metric(poses)
     curvatures += (RIDGE * np.trace(curvatures, 0, 1, 2) + 1e-12)[:, None, None] * np.eye(6)
     for _ in range(steps):
