@@ -129,6 +129,7 @@ class MeasuredField:
     reference: Path | None = None  # the grid of topup's coefficients
     magnitude: Path | None = None
     volume: int | None = None
+    nonlinearity: Nonlinearity | None = None  # of the field and its magnitude
     extra_runs: tuple[Run, ...] = ()  # the b=0 volumes of `_epi` maps, which check and complete it
 
 
@@ -159,6 +160,7 @@ class Anatomy:
     source: str  # the image, as sidecars name it
     mask: Path | None = None  # of its brain, from another pipeline
     written: bool = True  # whether this scan copies the image to the outputs; one per session does
+    nonlinearity: Nonlinearity | None = None  # of the image and its mask
     contrast: str = "T1w"
     # The outputs' voxel axes, if they are the world's and not the image's. LPS is for QSIRecon.
     axes: Literal["LAS", "LPS"] | None = None

@@ -203,6 +203,7 @@ class _SmoothedStack:
     pixels_per_sample: float  # how many of its pixels share their noise
     labels: np.ndarray  # each pixel's block
     blocks: int  # in a slice
+    bends: np.ndarray | None  # of its slices, in its own pixels
 
     @classmethod
     def of(cls, blocks: Blocks, fwhm: float) -> "_SmoothedStack":
@@ -221,7 +222,9 @@ class _SmoothedStack:
         to_window[:2, 3] = positions[1][0], positions[0][0]
         shared = 1 / np.prod([np.square(matrix).sum(axis=1).mean() for matrix in filters])
         labels, count = blocks.labels(*positions).ravel(), blocks.shape[1] * blocks.shape[2]
-        return cls(filters, positions, to_window, shared / stride**2, labels, count)
+        shape = stack.window.shape[0], *map(len, positions)
+        bends = stack.warp and stack.warp.bends(stack.window.affine @ to_window, shape)
+        return cls(filters, positions, to_window, shared / stride**2, labels, count, bends)
 
     def thinned(self, weights: np.ndarray) -> np.ndarray:
         """The least of the pixel weights around each position."""
@@ -256,9 +259,11 @@ class _Problem:
         self.data = filter_slices(series.read(group.volume, group.slices), *view.filters)
         weights = series.pixel_weights(group.volume, group.slices)
         if model.acquisition.scan.mask_volume is not None:
-            weights = mask_weights(region, group.planes, weights)  # nor may smoothing bring it in
+            # Nor may smoothing bring it in.
+            weights = mask_weights(region, group.planes, weights, group.bends)
         planes = (group.planes @ view.to_window).astype(np.float32)
-        self.weights = mask_weights(region, planes, view.thinned(weights))
+        self.bends = None if view.bends is None else view.bends[group.slices]
+        self.weights = mask_weights(region, planes, view.thinned(weights), self.bends)
         holed = np.flatnonzero(weights.min(axis=(1, 2)) < _UNUSABLE)
         if len(holed):  # smoothing has spread what was not to be used
             usable = filter_slices((weights[holed] >= _UNUSABLE).astype(np.float32), *view.filters)
@@ -354,6 +359,7 @@ class _Problem:
             self.floor,
             self.view.labels,
             moments,
+            None if self.bends is None else self.bends[subset],
         )
         full = _sum_by(owners, per_slice, len(poses)) / FULL_WEIGHT
         intensity, coupling = full[:, self.terms, self.terms], full[:, self.terms, : GAIN.start]

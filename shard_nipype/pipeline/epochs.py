@@ -168,6 +168,7 @@ def fit_scanner(
     poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
+    coefficients: Coefficients,
     scanner: Scanner,
     field: B0Field | None,
     epoch: Epoch,
@@ -186,6 +187,7 @@ def fit_scanner(
         scales=measurements.scales,
         isotropic=measurements.isotropic,
         shot_fields=separated.shot_fields,
+        target=coefficients,
         threads=threads,
     )
     return {"scanner": fit_terms(misfit, epoch, method), "field": field}

@@ -99,7 +99,8 @@ def epoch(method: Method, index: int, *, with_field: bool) -> Stage:
              "acquisition measurements weights mask coefficients=target scanner field history",
              "poses separated history", {"epoch": this}),
         Step("scanner", epochs.fit_scanner,
-             "acquisition measurements separated poses weights mask scanner field",
+             "acquisition measurements separated poses weights mask coefficients=target "
+             "scanner field",
              "scanner field", {"epoch": this}),
     ]
     if this.optional:

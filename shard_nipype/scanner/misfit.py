@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from shard_nipype.kernels.registration import VALUE_RESIDUAL, VALUE_SQUARED
+from shard_nipype.model.qspace import Coefficients
 from shard_nipype.parallel import thread_map
 from shard_nipype.robust import robust_sigma
 from shard_nipype.scanner.blocks import Blocks, blocks_of
@@ -45,6 +46,7 @@ class Misfit:
     isotropic: np.ndarray
     # The matrices of `shot_fields.py`, by name, as the filter told them from motion.
     shot_fields: Mapping[str, np.ndarray] = field(default_factory=dict)
+    target: Coefficients | None = None  # what the slices were registered to
     threads: int = 1
     found: list[Term] = field(default_factory=list)  # the terms that are already fitted anew
     _taken_out: int = 0  # how many of those `_gains` is without

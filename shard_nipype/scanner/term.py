@@ -54,6 +54,11 @@ class Term:
     displaces: ClassVar[bool] = False  # whether it moves the signal, or else scales it
 
     @classmethod
+    def known(cls, scan: Scan) -> Self | None:
+        """As far as it is known before any fit."""
+        return None
+
+    @classmethod
     def is_due(cls, scan: Scan, epoch: Epoch, method: Method) -> bool:
         """Whether this epoch fits it."""
         raise NotImplementedError

@@ -3,10 +3,12 @@
 import numpy as np
 
 from shard_nipype.method import Epoch, Method
+from shard_nipype.scan import Scan
 from shard_nipype.scanner.drift import FrequencyDrift, SignalDrift
 from shard_nipype.scanner.eddy import EddyCurrents
 from shard_nipype.scanner.field_change import FieldChange
 from shard_nipype.scanner.misfit import Misfit
+from shard_nipype.scanner.nonlinear import GradientNonlinearity
 from shard_nipype.scanner.receive import ReceiveField
 from shard_nipype.scanner.slice_gains import SliceGains
 from shard_nipype.scanner.term import Scanner, Scene, Term
@@ -14,12 +16,17 @@ from shard_nipype.scanner.term import Scanner, Scene, Term
 # In the order of their fit. Each gain is fitted to what those before it leave.
 TERMS: tuple[type[Term], ...] = (
     EddyCurrents,
+    GradientNonlinearity,
     ReceiveField,
     SignalDrift,
     SliceGains,
     FrequencyDrift,
     FieldChange,
 )
+
+
+def known_terms(scan: Scan) -> tuple[Term, ...]:
+    return tuple(term for kind in TERMS if (term := kind.known(scan)))
 
 
 def fit_terms(misfit: Misfit, epoch: Epoch, method: Method) -> Scanner:
