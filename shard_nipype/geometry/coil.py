@@ -46,6 +46,12 @@ class Coil:
     def __reduce__(self) -> str:
         raise TypeError("a coil's coefficients must not be stored")
 
+    @property
+    def linear_axes(self) -> list[str]:
+        """Those without any term."""
+        used = np.any(list(self._terms.values()), axis=0)
+        return [axis for axis, own in zip("xyz", used, strict=True) if not own]
+
     def displacement(self, points: np.ndarray) -> np.ndarray:
         """d at (..., 3) points of the scanner, both in world mm."""
         x, y, z = np.moveaxis(points * _TO_LAI / self._radius, -1, 0)
@@ -98,10 +104,11 @@ def _parsed(path: Path, text: str) -> Coil:
         raise InputError(path, cause, f"{_REMEDY} GE's, Philips' and Canon's are not supported.")
     if len(radii) != 1 or not _RADII[0] <= min(radii) <= _RADII[1]:
         raise InputError(path, "does not give one radius R0 in metres", _REMEDY)
-    if missing := set("xyz") - {axis for *_, axis in rows}:
-        raise InputError(path, f"has no rows for the {min(missing)} gradient", _REMEDY)
+    # TRXScan writes an A for the sine terms that it gives the y gradient.
+    mislabelled = "TRXScan" in text and not any(kind == "B" for _, _, kind, _ in rows)
     terms: dict[tuple[int, int], np.ndarray] = {}
     for (n, m, kind, axis), value in rows.items():
         factors = terms.setdefault((n, m), np.zeros(3, complex))
-        factors["xyz".index(axis)] += value if kind == "A" else -1j * value
+        sine = kind == "B" or (mislabelled and axis == "y")
+        factors["xyz".index(axis)] += -1j * value if sine else value
     return Coil(1000 * min(radii), terms)
