@@ -1,4 +1,4 @@
-"""One Nipype interface per step. Those named in `__all__` are public, and imported on first use."""
+"""Nipype interfaces. Those named in `__all__` are public, and imported on first use."""
 
 import importlib
 import os
@@ -8,6 +8,7 @@ from typing import Any
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 _MODULES = {
+    "Correct": "correct",
     "Degibbs": "gibbs",
     "Denoise": "denoise",
     "FindStart": "start",

@@ -5,12 +5,30 @@ from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
 
-from shard_nipype.parallel import serial_blas
+from shard_nipype.arguments import as_settings, naming
+from shard_nipype.parallel import serial_blas, thread_count
 from shard_nipype.provenance import code_version
+from shard_nipype.settings import Settings
+
+
+class Threads(traits.BaseInt):
+    """-1 is resolved as it is set, since Nipype's scheduler reads this input too."""
+
+    def validate(self, spec: Any, name: str, value: Any) -> int:
+        return thread_count(value, name)
+
+
+class SettingsTrait(traits.TraitType):
+    info_text = "settings, or a dict of them"
+
+    def validate(self, spec: Any, name: str, value: Any) -> Settings:
+        return as_settings(value)
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="the number of threads")
+    num_threads = Threads(
+        1, usedefault=True, nohash=True, desc="the number of threads, or -1 for all cores"
+    )
     code_version = traits.Str(
         code_version(), usedefault=True, desc="makes Nipype's cache notice new code"
     )
@@ -28,7 +46,7 @@ class StepInterface(SimpleInterface):
         return value if isdefined(value) else None
 
     def _run_interface(self, runtime: Any) -> Any:
-        with serial_blas():
+        with serial_blas(), naming(self.inputs.copyable_trait_names()):
             outputs = self.run_step(Path(runtime.cwd))
         known = self._outputs().trait_names()
         self._results.update({x: y for x, y in outputs.items() if x in known and y is not None})

@@ -30,7 +30,8 @@ class Denoise(StepInterface):
     """Remove noise by Marchenko-Pastur principal component analysis (MP-PCA).
 
     Exact zeros are missing samples and stay zero; NaN becomes zero. The outputs are float32, on
-    the input's grid: uncompressed NIfTI, or .npy for a .npy.
+    the input's grid: uncompressed NIfTI, or .npy for a .npy. The gradients and the sidecar go with
+    `out_file`, so a later interface needs no other connection.
 
     References
     ----------
@@ -53,7 +54,7 @@ class Denoise(StepInterface):
     output_spec = DenoiseOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Any]:
-        file = StackFile(self.inputs.in_file, self.optional("slice_axis"), folder)
+        file = StackFile.of(self, folder)
         phase = file.read_phase(phase_file) if (phase_file := self.optional("phase_file")) else None
         found = denoise(
             file.series,
@@ -65,8 +66,7 @@ class Denoise(StepInterface):
             allocate=file.allocate,
             threads=self.inputs.num_threads,
         )
-        return {
-            "out_file": file.out_file,
+        return file.outputs() | {
             "noise_file": file.write_map(folder / "noise", found["noise_map"]),
             "report_file": file.write_report(folder / "denoising.json", found["report"]),
         }

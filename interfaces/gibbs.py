@@ -33,7 +33,8 @@ class Degibbs(StepInterface):
     """Remove Gibbs ringing within each slice, by local sub-voxel shifts.
 
     Exact zeros are missing samples and stay zero; NaN becomes zero. The output is float32, on the
-    input's grid: uncompressed NIfTI, or .npy for a .npy.
+    input's grid: uncompressed NIfTI, or .npy for a .npy. The gradients and the sidecar go with
+    `out_file`, so a later interface needs no other connection.
 
     References
     ----------
@@ -58,7 +59,7 @@ class Degibbs(StepInterface):
     output_spec = DegibbsOutputSpec
 
     def run_step(self, folder: Path) -> dict[str, Any]:
-        file = StackFile(self.inputs.in_file, self.optional("slice_axis"), folder)
+        file = StackFile.of(self, folder)
         found = degibbs(
             file.series,
             self._raw_series(file, folder),
@@ -68,10 +69,11 @@ class Degibbs(StepInterface):
             allocate=file.allocate,
             threads=self.inputs.num_threads,
         )
-        if found["slices"] is file.series and (file.missing or self.inputs.method != "auto"):
+        differs = file.missing or file.has_given_labels or self.inputs.method != "auto"
+        if found["slices"] is file.series and differs:
             file.allocate("unringed", 0, file.series.shape, np.float32, 1.0)[...] = file.series
         report_file = file.write_report(folder / "unringing.json", found["report"])
-        return {"out_file": file.out_file, "report_file": report_file}
+        return file.outputs() | {"report_file": report_file}
 
     def _raw_series(self, file: StackFile, folder: Path) -> np.ndarray:
         path = self.optional("raw_file")

@@ -5,10 +5,9 @@ from typing import Any
 
 from nipype.interfaces.base import File, InputMultiObject, traits
 
-from shard_nipype.interfaces.base import StepInputSpec, StepInterface
+from shard_nipype.interfaces.base import SettingsTrait, StepInputSpec, StepInterface
 from shard_nipype.interfaces.inputs import Inputs
 from shard_nipype.interfaces.outputs import Outputs
-from shard_nipype.settings import Settings
 
 _FILES = {
     "acquisition": "JSON from FindStart: the scan's description and its grid",
@@ -37,7 +36,7 @@ def files_per_run(desc: str, **options: Any) -> InputMultiObject:
 
 class ScanInputSpec(StepInputSpec):
     acquisition_file = file_of("acquisition", mandatory=True)
-    settings = traits.Instance(Settings, desc="from load_settings; without it, the defaults apply")
+    settings = SettingsTrait(desc="from load_settings, or a dict; without it, the defaults apply")
     skip = traits.Bool(
         False,
         usedefault=True,

@@ -1,8 +1,12 @@
 """The error for unusable input, and the way in which messages list volumes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import groupby
 from os import PathLike
+
+in_command = ContextVar("in_command", default=False)
 
 
 class InputError(ValueError):
@@ -24,6 +28,16 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.source}: {self.cause.rstrip('.')}. {self.mend}"
+
+
+@contextmanager
+def as_command() -> Iterator[None]:
+    """Within it, messages keep their flags even if they pass a public function or interface."""
+    token = in_command.set(True)
+    try:
+        yield
+    finally:
+        in_command.reset(token)
 
 
 def volumes_named(volumes: Iterable[int]) -> str:

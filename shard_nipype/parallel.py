@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
+from numbers import Integral
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from shard_nipype.errors import InputError
+from shard_nipype.machine import available_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,6 +36,17 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def is_whole(number: Any) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)
+
+
+def thread_count(threads: Any, name: str = "threads") -> int:
+    """The number that a Python caller asks for, where -1 means all cores."""
+    if not is_whole(threads) or not (threads > 0 or threads == -1):
+        raise InputError(name, f"is {threads!r:.40}", "Give 1 or more, or -1 for all cores.")
+    return available_cores() if threads == -1 else int(threads)
 
 
 @contextmanager

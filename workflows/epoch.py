@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from shard_nipype.arguments import public
 from shard_nipype.pipeline import table
 from shard_nipype.settings import Settings
 from shard_nipype.workflows.graph import Nodes, stage_workflow
@@ -10,6 +11,7 @@ from shard_nipype.workflows.graph import Nodes, stage_workflow
 from nipype.pipeline.engine import Workflow
 
 
+@public
 def init_epoch_wf(
     settings: Settings | None = None,
     index: int = 0,

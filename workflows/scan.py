@@ -1,5 +1,6 @@
 """The whole workflow of one scan."""
 
+from shard_nipype.arguments import public
 from shard_nipype.interfaces.scan_outputs import ScanOutputs
 from shard_nipype.pipeline import table
 from shard_nipype.provenance import file_stamp
@@ -11,6 +12,7 @@ from shard_nipype.workflows.graph import Graph, Nodes, identity
 from nipype.pipeline.engine import Workflow
 
 
+@public
 def init_scan_wf(
     scan: Scan, settings: Settings, *, threads: int = 1, name: str = "scan_wf"
 ) -> Workflow:

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from types import FrameType
 
-from shard_nipype.errors import InputError
+from shard_nipype.errors import InputError, as_command
 
 SUCCESS, FAILURE, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
 
@@ -17,7 +17,8 @@ def guarded(program: str, command: Callable[[], int]) -> int:
     earlier = signal.signal(signal.SIGTERM, _interrupt) if main else None
     try:
         _check_system()
-        return command()
+        with as_command():
+            return command()
     except BrokenPipeError:  # the output was piped into a program, such as `head`, that has ended
         return FAILURE
     except (InputError, OSError) as error:

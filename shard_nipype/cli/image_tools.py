@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 from shard_nipype.cli.run_options import named_file, positive_integer
 from shard_nipype.cli.tool_files import (
@@ -10,7 +11,7 @@ from shard_nipype.cli.tool_files import (
     check_outputs,
     threads_of,
 )
-from shard_nipype.constants import LEAST_TO_DENOISE
+from shard_nipype.constants import LEAST_TO_DENOISE, MIF_EXTENSIONS
 from shard_nipype.errors import InputError
 from shard_nipype.outputs.publish import replacing
 
@@ -27,10 +28,10 @@ def add_denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "--phase",
         type=named_file,
-        metavar="NIFTI",
+        metavar="IMAGE",
         help="its phase image, in radians or scanner units",
     )
-    add("--noise-map", type=named_file, metavar="NIFTI", help="also write a map of the noise level")
+    add("--noise-map", type=named_file, metavar="IMAGE", help="also write a map of the noise level")
     add(
         "--patch-size",
         type=positive_integer,
@@ -72,7 +73,7 @@ def add_topup_field(parser: argparse.ArgumentParser) -> None:
 def _add_series(parser: argparse.ArgumentParser, description: str) -> None:
     add = parser.add_argument
     add("input", type=named_file, metavar="IN", help=description)
-    add("output", type=named_file, metavar="OUT", help="a .nii or .nii.gz file")
+    add("output", type=named_file, metavar="OUT", help="a .nii, .nii.gz, .mif or .mif.gz file")
     add(
         "--slice-axis",
         choices=("i", "j", "k"),
@@ -82,8 +83,12 @@ def _add_series(parser: argparse.ArgumentParser, description: str) -> None:
     add_threads(parser)
 
 
+def _check_outputs(series: Path, outputs: list[Path | None], others: list[Path | None]) -> None:
+    check_outputs(outputs, [series, *others], with_tables=series.name.endswith(MIF_EXTENSIONS))
+
+
 def _denoise(args: argparse.Namespace) -> None:
-    check_outputs([args.output, args.noise_map], [args.input, args.phase])
+    _check_outputs(args.input, [args.output, args.noise_map], [args.phase])
     if args.patch_size == 1:
         raise WrongCall("--patch-size", "1 is too small", "Give 2 or more voxels.")
     from shard_nipype.cli.tool_series import SeriesFile
@@ -106,12 +111,12 @@ def _denoise(args: argparse.Namespace) -> None:
         threads=threads,
     )
     if args.noise_map:
-        file.write(args.noise_map, noise[None], threads)
+        file.write(args.noise_map, noise[None], threads, is_map=True)
     file.write(args.output, series, threads)
 
 
 def _degibbs(args: argparse.Namespace) -> None:
-    check_outputs([args.output], [args.input])
+    _check_outputs(args.input, [args.output], [])
     from shard_nipype.cli.tool_series import SeriesFile
     from shard_nipype.preprocessing.gibbs import SHORTEST, degibbs
 
@@ -135,7 +140,7 @@ def _degibbs(args: argparse.Namespace) -> None:
 
 
 def _topup_field(args: argparse.Namespace) -> None:
-    check_outputs([args.output], [args.fieldcoef, args.reference])
+    check_outputs([args.output], [args.fieldcoef, args.reference], nifti_only=True)
     from shard_nipype.io.images import write_image
     from shard_nipype.io.topup import topup_field
 

@@ -1,20 +1,23 @@
 """A series in a plain file, as `shard denoise` and `shard degibbs` read and write it."""
 
-import json
+import shlex
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from shard_nipype.cli.tool_files import is_same_file
 from shard_nipype.errors import InputError
+from shard_nipype.io.carried import find_table
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
-from shard_nipype.io.images import phase_to_radians, read_image, write_image
+from shard_nipype.io.images import phase_to_radians, read_image
+from shard_nipype.io.mif import is_mif, with_history
 from shard_nipype.io.names import stem_of
 from shard_nipype.io.phase_file import check_phase_file
 from shard_nipype.io.sidecars import beside, read_sidecar
-from shard_nipype.outputs.publish import replacing
+from shard_nipype.outputs.plain_series import slice_direction, write_series
 from shard_nipype.planning.slices import find_slice_axis
 from shard_nipype.preprocessing.interpolation import Size, acquired_size, interpolation_sentence
 
@@ -63,31 +66,38 @@ class SeriesFile:
             print(f"{self.header.path.name}: {sentence}", file=sys.stderr)
         return size
 
-    def write(self, path: Path, stack: np.ndarray, threads: int) -> None:
-        """Write (volume, slice, row, column) on the series' grid."""
-        image = stack.transpose(np.argsort(self._stack_order))
-        interval = float(self.header.nifti["pixdim"][4])
-        interval *= _SECONDS_PER_UNIT.get(int(self.header.nifti["xyzt_units"]) & 56, 1)
-        if len(stack) == 1:
-            image = image[..., 0]
-        self._pass_on_slice_axis(path)
-        with replacing(path) as partial:
-            write_image(
-                partial, image, self.header.affine, repetition_time=interval, threads=threads
-            )
+    def write(self, path: Path, stack: np.ndarray, threads: int, *, is_map: bool = False) -> None:
+        """Write (volume, slice, row, column) on the series' grid.
+
+        Between a .mif and either format, the gradients and metadata go with the series.
+        """
+        header, image = self.header, stack.transpose(np.argsort(self._stack_order))
+        interval = float(header.nifti["pixdim"][4])
+        interval *= _SECONDS_PER_UNIT.get(int(header.nifti["xyzt_units"]) & 56, 1)
+        table, metadata = None, dict[str, Any]()
+        direction = {"SliceEncodingDirection": slice_direction(self.sidecar, self._slice_axis)}
+        if is_mif(path) or header.strides:
+            table = None if is_map else find_table(header)
+            metadata = ({} if is_map else self.sidecar.values) | direction
+            metadata = with_history(metadata, shlex.join(["shard", *sys.argv[1:]]))
+        elif self._slice_axis != 2 and not is_same_file(_json_of(path), _json_of(header.path)):
+            metadata = self.sidecar.values | direction  # or the next command would assume k
+        write_series(
+            path,
+            lambda index: image[..., index],
+            shape=image.shape if len(stack) > 1 else image.shape[:3],
+            affine=header.affine,
+            table=table,
+            metadata=metadata,
+            strides=header.strides,
+            interval=interval,
+            threads=threads,
+        )
 
     def _read(self, path: Path) -> np.ndarray:
         image = read_image(path)[0].reshape((*self.header.grid, -1), order="F")
         return np.ascontiguousarray(image.transpose(self._stack_order))
 
-    def _pass_on_slice_axis(self, path: Path) -> None:
-        """Where slices are not along k, a sidecar keeps the next command from assuming so."""
-        target = path.with_name(f"{stem_of(path)}.json")
-        own = self.header.path.with_name(f"{stem_of(self.header.path)}.json")
-        if self._slice_axis == 2 or is_same_file(target, own):
-            return
-        stated = self.sidecar.axis("SliceEncodingDirection")
-        direction = "ijk"[self._slice_axis] + "-" * (stated == (self._slice_axis, -1))
-        with replacing(target) as partial:
-            values = self.sidecar.values | {"SliceEncodingDirection": direction}
-            partial.write_text(json.dumps(values, indent=2) + "\n")
+
+def _json_of(image: Path) -> Path:
+    return image.with_name(f"{stem_of(image)}.json")

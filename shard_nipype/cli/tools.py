@@ -13,8 +13,14 @@ from shard_nipype.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
     try:
-        args = build_parser().parse_args(argv)
+        args, rest = parser.parse_known_args(argv)
+        if args.command == "correct":  # whose paths may stand between its options
+            args.files += [word for word in rest if not word.startswith("-")]
+            rest = [word for word in rest if word.startswith("-")]
+        if rest:
+            parser.error(f"unrecognized arguments: {' '.join(rest)}")
     except SystemExit as stop:
         return int(stop.code or 0)
     if args.command == "correct":
@@ -34,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"shard-nipype {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
-        ("correct", "correct one series for motion", correct.add_arguments),
+        ("correct", "correct one scan for motion", correct.add_arguments),
         ("denoise", "remove noise by MP-PCA", image_tools.add_denoise),
         ("degibbs", "remove Gibbs ringing", image_tools.add_degibbs),
         (

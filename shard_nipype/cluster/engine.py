@@ -12,7 +12,7 @@ from typing import Any
 from shard_nipype.cluster.environment import load_nipype, return_freed_memory
 from shard_nipype.cluster.job import Job
 from shard_nipype.cluster.logs import progress
-from shard_nipype.errors import InputError
+from shard_nipype.errors import InputError, as_command
 
 _PRELOADED = (
     "networkx",
@@ -49,7 +49,8 @@ def run_workflow(job: Job) -> dict[Path, Path]:
 
     plugin = ThriftyPlugin(job.work_folder, job.fingerprint(), steps, keep=job.keep_work)
     try:
-        graph = workflow.run(plugin)
+        with as_command():
+            graph = workflow.run(plugin)
     except Exception as error:
         if steps.failed is None:
             raise

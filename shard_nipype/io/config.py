@@ -8,6 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from shard_nipype.errors import InputError
+from shard_nipype.io.headers import ArrayImage
 from shard_nipype.io.text import read_toml
 from shard_nipype.settings import Settings, merged, nearest_name
 
@@ -53,6 +54,8 @@ def load_settings(config_file: Path | None = None, **overrides: Any) -> Settings
 
 def absolute(path: str | os.PathLike[str]) -> Path:
     """Unlike `resolve`, keeps the name of a link, which in DataLad holds the BIDS entities."""
+    if isinstance(path, ArrayImage):
+        return path
     path = Path(path).absolute()
     return path.resolve() if path.name == ".." else _without_dots(path.parent) / path.name
 

@@ -65,14 +65,18 @@ def read_mrtrix_gradients(
     path: Path, *, b0_threshold: float = B0_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `read_gradients`, from rows of x, y, z and b in world axes."""
-    path = Path(path)
+    table = read_mrtrix_table(Path(path))
+    return _interpret(table[:, 3], table[:, :3], Path(path), b0_threshold, Findings())
+
+
+def read_mrtrix_table(path: Path) -> np.ndarray:
     table = read_table(path)
     if table.shape[1] != 4:
         raise InputError(
             path, f"has {table.shape[1]} columns instead of 4", "Write rows of x, y, z and b."
         )
-    _check_bvalues(table[:, 3], path)
-    return _interpret(table[:, 3], table[:, :3], path, b0_threshold, Findings())
+    check_bvalues(table[:, 3], path)
+    return table
 
 
 def write_gradients(
@@ -90,7 +94,7 @@ def write_gradients(
 
 def read_bvalues(path: Path) -> np.ndarray:
     bvalues = read_vector(path)
-    _check_bvalues(bvalues, path)
+    check_bvalues(bvalues, path)
     return bvalues
 
 
@@ -117,7 +121,7 @@ def _threshold_for(bvalues: np.ndarray, vectors: np.ndarray, b0_threshold: float
     return 1 if bvalues.min() < 1 and len(np.unique(vectors[first], axis=0)) >= 3 else NEARLY_ZERO
 
 
-def _check_bvalues(bvalues: np.ndarray, path: Path) -> None:
+def check_bvalues(bvalues: np.ndarray, path: Path) -> None:
     for volume in np.flatnonzero(~((bvalues >= 0) & (bvalues <= MAX_BVALUE))):
         cause = f"volume {volume} has the b-value {bvalues[volume]:g}"
         raise InputError(path, cause, "Give each volume its b-value in s/mm².")
@@ -165,7 +169,7 @@ def _interpret(
     directed = lengths > 1e-6
     bvalues = bvalues.copy()
     bvalues[directed] = _scaled(bvalues[directed], lengths[directed], path, findings)
-    _check_bvalues(bvalues, path)
+    check_bvalues(bvalues, path)
     unweighted = is_unweighted(bvalues, b0_threshold)
     _review_unweighted(bvalues[unweighted], len(bvalues), path, findings)
     vectors[unweighted | ~directed] = 0

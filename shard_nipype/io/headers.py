@@ -225,12 +225,16 @@ def _check_voxels(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise InputError(path, f"holds values of type {dtype}", remedy)
 
 
+def is_usable_affine(affine: np.ndarray) -> bool:
+    if not np.all(np.abs(affine) < 1e9):
+        return False
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(sizes.min() > 1e-6 and abs(np.linalg.det(affine[:3, :3] / sizes)) > 0.1)
+
+
 def _check_affine(path: Path, affine: np.ndarray) -> None:
-    if np.all(np.abs(affine) < 1e9):
-        sizes = np.linalg.norm(affine[:3, :3], axis=0)
-        if sizes.min() > 1e-6 and abs(np.linalg.det(affine[:3, :3] / sizes)) > 0.1:
-            return
-    raise InputError(path, "has no usable voxel-to-world transform", _CONVERT_AGAIN)
+    if not is_usable_affine(affine):
+        raise InputError(path, "has no usable voxel-to-world transform", _CONVERT_AGAIN)
 
 
 def _check_limits(header: Header) -> None:

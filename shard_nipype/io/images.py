@@ -55,15 +55,19 @@ def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return image.reshape(header.shape, order="F"), header.affine
 
 
+def each_volume(header: Header) -> Iterator[np.ndarray]:
+    return (_scaled(stored, header) for stored in _stored_volumes(header))
+
+
 def is_blank(header: Header) -> bool:
     """Whether no voxel is finite and non-zero. Reads only as far as the first volume with one."""
-    volumes = (_scaled(stored, header) for stored in _stored_volumes(header))
+    volumes = each_volume(header)
     return not any(np.any(np.isfinite(values) & (values != 0)) for values in volumes)
 
 
 def value_range(header: Header) -> tuple[float, float]:
     """The lowest and the highest value of an image, with NaN taken for 0."""
-    volumes = (_scaled(stored, header) for stored in _stored_volumes(header))
+    volumes = each_volume(header)
     extremes = [(each.min(), each.max()) for each in map(np.nan_to_num, volumes)]
     return float(np.min(extremes)), float(np.max(extremes))
 

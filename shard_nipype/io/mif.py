@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from shard_nipype import __version__
+from shard_nipype.constants import MIF_EXTENSIONS
 from shard_nipype.errors import InputError
 
 MAGIC = b"mrtrix image"
-MIF_EXTENSIONS = (".mif", ".mif.gz")
 # The metadata that refer to voxel axes.
 AXIS_KEYS = (
     "PhaseEncodingDirection", "PhaseEncodingAxis", "pe_scheme", "SliceEncodingDirection",
@@ -172,8 +173,8 @@ def slice_directions(mif: Mif) -> list[str]:
     """What SliceEncodingDirection can be, for a header that has none.
 
     By the format, it is k. But a NIfTI's slices lie along its own last axis, and when `mrconvert`
-    realigns one without that key, only the strides remember this, until someone sets them. Before
-    release 3.0.5, SliceTiming is not realigned either.
+    realigns one without that key, only the strides remember this, until someone sets them. Older
+    releases do not realign SliceTiming either.
     """
     history = "\n".join(_lines(mif.metadata.get("command_history", "")))
     count = len(re.findall(r"[^,\s]+", " ".join(_lines(mif.metadata.get("SliceTiming", "")))))
@@ -203,6 +204,12 @@ def as_stored(volume: np.ndarray, strides: Strides) -> np.ndarray:
     return flipped.transpose(np.argsort(np.abs(strides)))
 
 
+def stored_affine(affine: np.ndarray, strides: Strides) -> np.ndarray:
+    """The axes of the NIfTI that `mrconvert` would write. The origin is not moved."""
+    order = np.argsort(np.abs(strides[:3]))
+    return (affine * [*np.sign(strides[:3]), 1])[:, [*order, 3]]
+
+
 def mif_header(
     shape: Sequence[int],
     affine: np.ndarray,
@@ -230,6 +237,12 @@ def mif_header(
     text = MAGIC + b"\n" + "".join(lines).encode(errors="replace")
     offset = (len(text) + 48) // 16 * 16
     return (text + f"file: . {offset}\nEND\n".encode()).ljust(offset, b"\0")
+
+
+def with_history(metadata: Mapping[str, Any], command: str) -> dict[str, Any]:
+    earlier = _lines(metadata.get("command_history"))
+    line = f"{' '.join(command.split())}  (shard-nipype {__version__})"
+    return {**metadata, "command_history": [*earlier, line]}
 
 
 def _lines(value: Any) -> list[str]:

@@ -1,5 +1,7 @@
-"""Keeps `plan_dataset` and `plan_files` importable from here, as in the first release."""
+"""`plan_dataset` and `plan_files` for Python callers."""
 
-from shard_nipype.planning.plan import plan_dataset, plan_files
+from shard_nipype.arguments import public
+from shard_nipype.planning import plan
 
-__all__ = ["plan_dataset", "plan_files"]
+plan_dataset = public(plan.plan_dataset)
+plan_files = public(plan.plan_files)

@@ -66,6 +66,9 @@ def check_coefficients(header: Header, reference: Header) -> None:
     def listed(values: np.ndarray) -> str:
         return " × ".join(f"{value:.4g}" for value in values)
 
+    if reference.strides:
+        cause = f"is a .mif, so it does not say along which axes {header.path.name} is stored"
+        raise InputError(reference.path, cause, _USE_INPUT)
     spacings, grid = _knot_spacings(header), np.array(reference.grid)
     size = np.array([header.nifti[f"qoffset_{axis}"] for axis in "xyz"], float)
     if not np.array_equal(size, grid):

@@ -1,28 +1,35 @@
 """The correction, from arrays to arrays."""
 
+import dataclasses
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shard_nipype.errors import InputError
+from shard_nipype.arguments import as_settings, public
+from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import log_pose
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.io.gradients import fsl_axes
-from shard_nipype.outputs.images import model_factors, mssh_factors, summed
-from shard_nipype.outputs.result import RESULT, Result
+from shard_nipype.outputs.images import model_factors, mssh_factors, summed, turned_harmonics
+from shard_nipype.outputs.result import RESULT, Result, Space
 from shard_nipype.parallel import serial_blas
 from shard_nipype.pipeline import table
 from shard_nipype.pipeline.describe import describe_arrays
 from shard_nipype.pipeline.loading import given_values
-from shard_nipype.pipeline.step import run_in_memory
-from shard_nipype.planning.anatomy import check_resolution
+from shard_nipype.pipeline.step import Table, Values, run_in_memory
+from shard_nipype.scan import Scan
 from shard_nipype.settings import Settings
 
 logger = logging.getLogger("shard_nipype")
+
+File = str | PathLike[str]
+ImageLike = Any  # an array, a NiBabel image or a file
+Metadata = Mapping[str, Any] | File
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Corrected:
     Attributes
     ----------
     series : (x, y, z, volume)
-        The corrected series, in the input's intensity units.
+        The corrected series, in the input's intensity units. Runs follow one another.
     bvals : (volume,)
         Its b-values in s/mm².
     bvecs : (volume, 3)
@@ -47,13 +54,24 @@ class Corrected:
         Each slice's pose μ in se(3): t_x, t_y, t_z in mm and r_x, r_y, r_z in radians. exp(μ) maps
         points of the scanner to the reconstruction.
     weights : (volume, slice)
-        Each slice's weight, from 0 for an outlier to 1.
+        Each slice's weight, from 0 for an outlier to 1. Like `poses`, it is NaN beyond the last
+        slice of a run that has fewer than another.
     warnings : tuple of str
         The warnings that `shard-bids` would give.
     affine : (4, 4)
-        From the images' voxels to world mm. It is the input's, unless `output_resolution` is set.
+        From the images' voxels to world mm. It is the first run's, unless `output_resolution` is
+        set, or that grid cannot hold the brain.
     filled : (volume,) or None
         With `output_series="measured"`, the share of the brain that the model filled in.
+    quality : dict
+        The quality measures, by the names of their columns in `_desc-image_qc.tsv`.
+    field : (x, y, z) or None
+        The B0 field in Hz that was applied, if any.
+    anatomical : Corrected or None
+        With `anat`, the result in that image's space. Its `poses` and `weights` are the same.
+    transform : (4, 4)
+        From points of the reconstruction to the world of `affine`: the identity, except in
+        `anatomical`.
     """
 
     series: np.ndarray
@@ -67,50 +85,70 @@ class Corrected:
     warnings: tuple[str, ...]
     affine: np.ndarray
     filled: np.ndarray | None = None
+    quality: dict[str, Any] = dataclasses.field(default_factory=dict)
+    field: np.ndarray | None = None
+    anatomical: "Corrected | None" = None
+    transform: np.ndarray = dataclasses.field(default_factory=lambda: np.eye(4))
 
 
+@public
 def correct(
-    data: ArrayLike,
-    affine: ArrayLike,
-    bvals: ArrayLike,
-    bvecs: ArrayLike,
+    data: ImageLike | Sequence[ImageLike],
+    affine: ArrayLike | None = None,
+    bvals: ArrayLike | File | None = None,
+    bvecs: ArrayLike | File | None = None,
     *,
-    metadata: Mapping[str, Any] | None = None,
-    mask: ArrayLike | None = None,
-    field: ArrayLike | None = None,
-    phase: ArrayLike | None = None,
-    settings: Settings | None = None,
+    metadata: Metadata | Sequence[Metadata] | None = None,
+    mask: ImageLike = None,
+    field: ImageLike = None,
+    phase: ImageLike = None,
+    reversed_b0: ImageLike = None,
+    reversed_metadata: Metadata | Sequence[Metadata] | None = None,
+    anat: ImageLike = None,
+    settings: Settings | Mapping[str, Any] | File | None = None,
     threads: int = 1,
 ) -> Corrected:
-    """Correct one series as `shard-bids` would, without Nipype or files.
+    """Correct one scan as `shard-bids` would, without Nipype and without writing a file.
+
+    Each image can be an array on the grid of `data`, a NiBabel image, or a path. For several runs,
+    give `data`, `affine`, `bvals`, `bvecs`, `metadata` and `phase` as lists, in the order of
+    acquisition. One affine, or one `metadata`, can serve for all.
 
     Parameters
     ----------
     data : (x, y, z, volume)
-        The acquired series, as NiBabel and DIPY hold it. It is not changed.
+        The acquired series, as NiBabel and DIPY hold it. It is not changed. A path brings its own
+        gradients and metadata, as for `shard correct`.
     affine : (4, 4)
-        The affine from its voxels to world (RAS) coordinates in mm.
-    bvals : (volume,)
+        For an array, the affine from its voxels to world (RAS) coordinates in mm.
+    bvals : (volume,) or path
         The b-values in s/mm².
-    bvecs : (volume, 3) or (3, volume)
+    bvecs : (volume, 3), (3, volume) or path
         The gradient directions in FSL's convention, as a .bvec file holds them.
-    metadata : dict, optional
-        The values of the BIDS sidecar. Without `SliceTiming`, each volume gets a single pose.
+    metadata : dict or path, optional
+        The BIDS sidecar. Without `SliceTiming`, each volume gets a single pose.
     mask : (x, y, z), optional
         A brain mask, drawn on the volume `settings.mask_volume` or else at the head's mean pose.
     field : (x, y, z), optional
         The B0 field in Hz, with the head as in the volume `settings.field_volume` (by default, 0).
     phase : (x, y, z, volume), optional
         The phase in radians or in scanner units. With it, the data have no noise floor.
-    settings : Settings, optional
-        The result of `load_settings`. Without it, the defaults apply.
+    reversed_b0 : (x, y, z) or (x, y, z, volume), optional
+        b=0 volumes with the opposite phase encoding, or a list of such images. The field is
+        estimated from them.
+    reversed_metadata : dict or path, optional
+        Their sidecar. By default, they have the first run's readout time and opposite direction.
+    anat : NiBabel image or path, optional
+        A T1w or T2w image, in whose space the result is returned too.
+    settings : Settings, dict or path, optional
+        The result of `load_settings`, or what it takes. Without it, the defaults apply.
     threads : int
-        The number of threads. The result does not depend on it.
+        The number of threads, or -1 for all cores. The result does not depend on it.
 
     Returns
     -------
     Corrected
-        The series, its coefficients, and each slice's pose and weight.
+        The series, its coefficients, each slice's pose and weight, and the quality measures.
 
     References
     ----------
@@ -126,47 +164,69 @@ def correct(
     >>> result.series.shape == image.shape
     True
     """
-    settings = settings or Settings()
-    if "anat" in settings.output_spaces:
-        cause = "ask for an anatomical space, which `correct` does not return"
-        raise InputError("settings", cause, "Leave it out, or use `shard correct` with --anat.")
     with serial_blas():
-        scan = describe_arrays(
-            data=np.asarray(data),
-            affine=np.asarray(affine, float),
-            bvals=np.asarray(bvals, float),
-            bvecs=np.asarray(bvecs, float),
-            metadata=metadata or {},
+        scan, settings = describe_arrays(
+            data=data,
+            affine=affine,
+            bvals=bvals,
+            bvecs=bvecs,
+            metadata=metadata,
+            phase=phase,
+            reversed_b0=reversed_b0,
+            reversed_metadata=reversed_metadata,
             mask=mask,
             field=field,
-            phase=phase,
-            settings=settings,
+            anat=anat,
+            settings=as_settings(settings),
         )
-        check_resolution(scan, settings)
-        for warning in scan.warnings:
-            logger.warning(warning)
-        steps = [*table.correction(scan, settings), *table.result(scan, settings)]
-        found = run_in_memory(steps, given_values(scan), settings, keep=RESULT, threads=threads)
-        return _as_arrays(Result(settings=settings, threads=threads, **found))
+        found = correct_in_memory(scan, settings, threads, keep=RESULT)
+        result = Result(settings=settings, threads=threads, **found)
+        anatomical = result.anatomical and _as_arrays(result, result.anatomical)
+        return replace(_as_arrays(result, result.own), anatomical=anatomical)
 
 
-def _as_arrays(result: Result) -> Corrected:
+def correct_in_memory(
+    scan: Scan, settings: Settings, threads: int, *, keep: Sequence[str], then: Table = ()
+) -> Values:
+    for warning in scan.warnings:
+        logger.warning(warning)
+    steps = [*table.correction(scan, settings), *table.result(scan, settings), *then]
+    return run_in_memory(steps, given_values(scan), settings, keep=keep, threads=threads)
+
+
+def _as_arrays(result: Result, space: Space) -> Corrected:
     acquisition, scan, unit = result.acquisition, result.acquisition.scan, result.scanner.unit
-    grid, fitted, series = result.own.grid, result.own.coefficients, result.own.measured
+    grid, fitted, series = space.grid, space.coefficients, space.measured
     if series is None:
         series = summed(grid, model_factors(scan, fitted, unit), fitted.images)
-    volumes = map(acquisition.shots_of, range(len(scan.bvalues)))
-    shots = np.array([own[acquisition.expand(own)[1]] for own in volumes])
+    harmonics = turned_harmonics(mssh_factors(scan, fitted, unit), grid)
+    vectors = grid.turned(scan.directions) @ np.linalg.inv(fsl_axes(grid.affine)).T
+    field = None
+    if b0 := result.field:
+        hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
+        field = grid.to_file_order(hz)
     return Corrected(
         series=series,
         bvals=scan.bvalues,
-        bvecs=scan.directions @ np.linalg.inv(fsl_axes(np.array(scan.runs[0].affine))).T,
-        coefficients=summed(grid, mssh_factors(scan, fitted, unit), fitted.images),
+        bvecs=vectors,
+        coefficients=summed(grid, harmonics, fitted.images),
         shells=np.array([shell.bvalue for shell in scan.shells]),
         mask=grid.embed(resample(Image(result.mask, acquisition.grid.affine), grid.head) > 0.5),
-        poses=log_pose(result.poses)[shots],
-        weights=result.weights.shots[shots],
+        poses=_by_slice(acquisition, log_pose(result.poses)),
+        weights=_by_slice(acquisition, result.weights.shots),
         warnings=result.warnings,
         affine=grid.affine,
         filled=result.filled,
+        quality=result.figures | {"num_warnings": len(result.warnings)},
+        field=field,
+        transform=grid.pose,
     )
+
+
+def _by_slice(acquisition: Acquisition, of_shots: np.ndarray) -> np.ndarray:
+    scan = acquisition.scan
+    slices = max(run.stack_shape[0] for run in scan.runs)
+    values = np.full((len(scan.bvalues), slices, *of_shots.shape[1:]), np.nan)
+    for shot, volume in enumerate(acquisition.volume_of_shot):
+        values[volume, list(acquisition.slices_of_shot[shot])] = of_shots[shot]
+    return values

@@ -21,13 +21,17 @@ _ANATOMICAL = re.compile(r"(AP|PA|LR|RL|SI|IS)$")
 
 
 def in_acquisition_order(runs: Sequence[RunFiles]) -> tuple[list[RunFiles], bool]:
-    """The runs by time or series number, and whether either was known. If not, by name."""
+    """The runs as listed, by time or by series number, and whether any is known; else by name."""
     runs = sorted(runs, key=lambda series: natural_key(series.image.name))
-    for clock in (_dates_and_times, _times_of_day, _series_numbers):
+    for clock in (_positions, _dates_and_times, _times_of_day, _series_numbers):
         keys = clock(runs)
         if len(keys) == len(runs) and len(set(keys)) > 1:
             return [runs[index] for index in sorted(range(len(runs)), key=keys.__getitem__)], True
     return runs, False
+
+
+def _positions(runs: Sequence[RunFiles]) -> list:
+    return [series.position for series in runs if series.position is not None]
 
 
 def _seconds(text: str) -> list[float]:

@@ -1,16 +1,17 @@
 """From the user's files to checked scans, before any heavy work."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from shard_nipype.arguments import as_list, as_path, per_run
 from shard_nipype.errors import InputError
 from shard_nipype.io.config import absolute
 from shard_nipype.io.findings import Findings
-from shard_nipype.io.names import Filter, entities_of, fill_in, matches, stem_of, without
-from shard_nipype.io.sidecars import Dataset, Sidecar, beside, read_sidecar
+from shard_nipype.io.names import Filter, entities_of, fill_in, matches, without
+from shard_nipype.io.sidecars import Dataset, Sidecar, beside
 from shard_nipype.parallel import serial_blas
 from shard_nipype.planning import discovery
 from shard_nipype.planning.anatomy import check_resolution, with_anatomy
@@ -21,6 +22,7 @@ from shard_nipype.planning.dhcp_release import (
     choose_reconstruction,
     standard_entities,
 )
+from shard_nipype.planning.plain import PlainRun, ReversedImages, as_session, only_scan
 from shard_nipype.planning.runs import RunFiles
 from shard_nipype.planning.scans import Outcome, resolve_session
 from shard_nipype.scan import MeasuredField, Scan
@@ -125,26 +127,33 @@ def plan_dataset(
 
 
 def plan_files(
-    dwi: Path,
-    bval: Path,
-    bvec: Path,
+    dwi: Path | Sequence[Path],
+    bval: Path | Sequence[Path] | None,
+    bvec: Path | Sequence[Path] | None,
     settings: Settings,
     *,
-    sidecar: Path | None = None,
-    phase: Path | None = None,
+    sidecar: Path | Sequence[Path] | None = None,
+    phase: Path | Sequence[Path] | None = None,
+    reversed_b0: Path | Sequence[Path] | None = None,
 ) -> Scan:
-    """Describe and check the scan in one NIfTI file, as `shard correct` does.
+    """Describe and check the scan in plain files, as `shard correct` does.
+
+    For several runs, give lists with an item for each, in the order of acquisition.
 
     Parameters
     ----------
-    dwi, bval, bvec : Path
-        The 4-D series, and its gradient table in FSL's format.
+    dwi : Path
+        The 4-D series, as NIfTI or .mif.
+    bval, bvec : Path or None
+        Its gradient table in FSL's format. None means the files beside it, or its header's table.
     settings : Settings
         The result of `load_settings`.
     sidecar : Path, optional
         Its metadata, with BIDS's keys; by default, the .json beside the series.
     phase : Path, optional
         Its phase, for complex denoising.
+    reversed_b0 : Path, optional
+        One or more images with the opposite phase encoding, from which the B0 field is estimated.
 
     Returns
     -------
@@ -156,22 +165,28 @@ def plan_files(
     InputError
         If the files cannot be used. The message lists every problem.
     """
-    dwi = absolute(dwi)
-    entities = entities_of(dwi)
-    if next(iter(entities), None) != "sub" or entities["suffix"] != "dwi":
-        label = re.sub(r"[^a-zA-Z0-9]", "", stem_of(dwi).removeprefix("sub-"))
-        entities = {"sub": label or "scan"}
-    entities["suffix"] = "dwi"
-    files = [absolute(path) for path in [sidecar or beside(dwi, ".json")] if path]
-    series = RunFiles(dwi, entities, Sidecar(dwi), Findings(), absolute(bval), absolute(bvec))
-    series.phase = absolute(phase) if phase else None
-    with series.findings.collecting():
-        series.sidecar = read_sidecar(dwi, files, entities, settings.metadata)
-    (outcome,) = _with_outputs(resolve_session([series], Companions(), settings), settings)
-    if outcome.scan is None:
-        first, *rest = outcome.problems
-        raise InputError(first.source, first.cause, "\n".join([first.mend, *map(str, rest)]))
-    return outcome.scan
+
+    def paths(name: str, value: Any) -> list[Path]:
+        return [as_path(name, each) for each in as_list(value)]
+
+    images = paths("dwi", dwi) or [as_path("dwi", None)]
+    given = {"bval": bval, "bvec": bvec, "sidecar": sidecar, "phase": phase}
+    files = {name: per_run(name, paths(name, x), len(images)) for name, x in given.items()}
+    runs = [
+        PlainRun(image, **{name: each[index] for name, each in files.items()})
+        for index, image in enumerate(images)
+    ]
+    return plan_runs(runs, settings, list(map(PlainRun, paths("reversed_b0", reversed_b0))))
+
+
+def plan_runs(
+    runs: Sequence[PlainRun], settings: Settings, reversed_b0: Sequence[PlainRun] = ()
+) -> Scan:
+    session, companions = as_session(runs, settings), ReversedImages(reversed_b0)
+    outcomes = _with_outputs(resolve_session(session, companions, settings), settings)
+    scan = only_scan(outcomes, session)
+    companions.check_used(scan, settings)
+    return scan
 
 
 def _with_outputs(

@@ -55,6 +55,7 @@ class RunFiles:
     phase: Path | None = None
     # In place of the gradient files: b-values (n,) and FSL vectors (n, 3).
     table: tuple[np.ndarray, np.ndarray] | None = None
+    position: int | None = None  # among runs that the user listed, which keep that order
     _resolved: tuple[Header, Run] | None = None
 
     @property
@@ -287,7 +288,7 @@ def _unweighted_volumes(series: RunFiles, header: Header, settings: Settings) ->
                 f"{series.image.name} has no .bval, so all its volumes count as b=0."
             )
         return tuple(range(header.volumes))
-    bvalues = read_bvalues(series.bval)
+    bvalues = series.table[0] if series.table else read_bvalues(series.bval)
     check_count(len(bvalues), header.volumes, "b-values", series.bval, settings, series.findings)
     volumes = np.flatnonzero(is_unweighted(bvalues, settings.b0_threshold))
     if not volumes.size:

@@ -1,12 +1,29 @@
 """What the functions on series ask of their arrays, and how they sample them."""
 
+from typing import Any
+
 import numpy as np
 
 from shard_nipype.errors import InputError
 
 
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    """An array of real numbers, from whatever NumPy can read. What is masked out becomes NaN."""
+    remedy = "Give an array of real numbers."
+    try:
+        array = np.asanyarray(value)
+    except (ValueError, TypeError):
+        raise InputError(name, "is not a regular array", remedy) from None
+    if array.dtype.kind not in "biuf":
+        kind = array.dtype if array.ndim else type(value).__name__
+        raise InputError(name, "is missing" if value is None else f"is of the type {kind}", remedy)
+    if np.ma.is_masked(array):
+        return np.ma.filled(array.astype(np.float32), np.nan)
+    return np.asarray(array)
+
+
 def check_series(series: np.ndarray, name: str = "series") -> None:
-    if series.ndim != 4 or series.dtype.kind not in "iuf":
+    if series.ndim != 4 or not series.size or series.dtype.kind not in "iuf":
         cause = f"is an array of {series.dtype} with the shape {series.shape}"
         raise InputError(name, cause, "Give real numbers as (volume, slice, row, column).")
     if not all(np.isfinite(volume).all() for volume in series):
@@ -18,6 +35,8 @@ def output_for(series: np.ndarray, out: np.ndarray | None) -> np.ndarray:
     check_series(series)
     if out is None:
         return np.empty(series.shape, np.float32)
+    if not isinstance(out, np.ndarray) or not out.flags.writeable:
+        raise InputError("out", "is not an array that can be written", "Give one, or leave it out.")
     if out.shape != series.shape or out.dtype.kind != "f":
         cause = f"is an array of {out.dtype} with the shape {out.shape}"
         raise InputError("out", cause, f"Give float32 with the shape {series.shape}.")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.parallel import chunks, thread_map
-from shard_nipype.preprocessing.arrays import check_series, output_for, rescaled
+from shard_nipype.parallel import chunks, is_whole, thread_count, thread_map
+from shard_nipype.preprocessing.arrays import as_numbers, check_series, output_for, rescaled
 from shard_nipype.preprocessing.interpolation import Size, checked_size, lattices
 from shard_nipype.preprocessing.mppca import denoise_patches
 from shard_nipype.preprocessing.slice_gain import restore_gain
@@ -56,7 +56,7 @@ def denoise(
     out : (volume, slice, row, column), optional
         A float32 array for the result. It may be `series` itself.
     threads : int
-        The number of threads. The result does not depend on it.
+        The number of threads, or -1 for all cores. The result does not depend on it.
 
     Returns
     -------
@@ -71,8 +71,10 @@ def denoise(
     Veraart et al., Denoising of diffusion MRI using random matrix theory. NeuroImage 142 (2016),
     394–406. doi:10.1016/j.neuroimage.2016.08.016
     """
+    series, threads = as_numbers("series", series), thread_count(threads)
     out = output_for(series, out)
     if phase is not None:
+        phase = as_numbers("phase", phase)
         _check_phase(phase, series)
     noise = np.zeros(series.shape[1:], np.float32)
     peaks = thread_map(lambda volume: np.abs(volume, dtype=np.float32).max(), series, threads)
@@ -129,8 +131,9 @@ def patch_shape(shape: tuple[int, ...], patch_size: int | None = None) -> Shape:
     >>> patch_shape((300, 64, 100, 100)), patch_shape((100, 2, 50, 50))
     ((7, 7, 7), (2, 8, 8))
     """
-    if patch_size is not None and patch_size < 2:
-        raise InputError("patch size", f"{patch_size} is too small", "Give 2 or more voxels.")
+    if patch_size is not None and not (is_whole(patch_size) and patch_size >= 2):
+        cause = f"{patch_size!r:.40} is too small, or not whole"
+        raise InputError("patch_size", cause, "Give 2 or more voxels.")
     volumes, *grid = shape
     size = patch_size or 5
     while patch_size is None and size**3 <= volumes:
@@ -143,9 +146,16 @@ def patch_shape(shape: tuple[int, ...], patch_size: int | None = None) -> Shape:
 
 
 def _starts(length: int, size: int) -> list[int]:
-    """Evenly spread patches that overlap by about two voxels, and reach both ends."""
+    """Evenly spread patches that overlap by about two voxels, and reach both ends.
+
+    They are symmetric, so that the result does not depend on which way an axis is stored.
+
+    >>> _starts(11, 5), _starts(10, 5)
+    ([0, 3, 6], [0, 2, 3, 5])
+    """
     steps = -(-(length - size) // max(size - 2, (size + 1) // 2))
-    return np.linspace(0, length - size, steps + 1).round().astype(int).tolist()
+    starts = np.linspace(0, length - size, steps + 1)[: steps // 2 + 1].round().astype(int)
+    return np.union1d(starts, length - size - starts).tolist()
 
 
 def _check_phase(phase: np.ndarray, series: np.ndarray) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from shard_nipype.kernels.unring import LINES, TERMS, unring_lines
-from shard_nipype.parallel import chunks, thread_map
-from shard_nipype.preprocessing.arrays import output_for, rescaled, unit_scaled
+from shard_nipype.parallel import chunks, thread_count, thread_map
+from shard_nipype.preprocessing.arrays import as_numbers, output_for, rescaled, unit_scaled
 from shard_nipype.preprocessing.interpolation import (
     Size,
     checked_size,
@@ -42,7 +42,7 @@ def degibbs(
     out : (volume, slice, row, column), optional
         A float32 array for the result. It may be `series` itself.
     threads : int
-        The number of threads. The result does not depend on it.
+        The number of threads, or -1 for all cores. The result does not depend on it.
 
     Returns
     -------
@@ -54,6 +54,7 @@ def degibbs(
     Kellner et al., Gibbs-ringing artifact removal based on local subvoxel-shifts. Magnetic
     Resonance in Medicine 76 (2016), 1574–1581. doi:10.1002/mrm.26054
     """
+    series, threads = as_numbers("series", series), thread_count(threads)
     out, size = output_for(series, out), checked_size(acquired_size, series)
 
     def unring(where: tuple[int, slice]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from shard_nipype.errors import InputError
+from shard_nipype.parallel import is_whole
 from shard_nipype.preprocessing.arrays import by_brightness, spread_over, unit_scaled
 from shard_nipype.preprocessing.mask import bright_level
 
@@ -52,11 +53,12 @@ def interpolation_sentence(series: np.ndarray, size: Size, done: str) -> str:
 
 
 def checked_size(size: Size | None, series: np.ndarray) -> Size:
-    rows, columns = size or series.shape[2:]
-    if not (0 < rows <= series.shape[2] and 0 < columns <= series.shape[3]):
-        cause = f"{size} does not fit slices of {series.shape[2:]}"
-        raise InputError("acquired size", cause, "Give (rows, columns), at most the slices' own.")
-    return rows, columns
+    given = np.asarray(series.shape[2:] if size is None else size, object)
+    whole = given.shape == (2,) and all(map(is_whole, given))
+    if not (whole and np.all((given > 0) & (given <= series.shape[2:]))):
+        cause = f"{size!r:.40} does not fit slices of {series.shape[2:]}"
+        raise InputError("acquired_size", cause, "Give (rows, columns), at most the slices' own.")
+    return int(given[0]), int(given[1])
 
 
 def lattices(strides: Size) -> list[tuple[slice, slice]]:

@@ -133,7 +133,7 @@ def test_degibbs_takes_one_volume_and_mentions_partial_fourier(dwi, tmp_path, ca
         ("denoise dwi.nii.gz dwi.nii.gz", 2, "is also an input"),
         ("degibbs link.nii.gz dwi.nii.gz", 2, "is also an input"),
         ("denoise dwi.nii.gz o.nii --noise-map o.nii", 2, "another output"),
-        ("denoise dwi.nii.gz o.mif", 2, ".nii.gz"),
+        ("denoise dwi.nii.gz o.mgz", 2, ".nii.gz"),
         ("denoise dwi.nii.gz o.nii --patch-size 1", 2, "too small"),
         ("denoise absent.nii o.nii", 1, "absent.nii"),
         ("denoise thin.nii o.nii", 1, "has 1 volume,"),
@@ -172,7 +172,7 @@ def test_a_failed_write_keeps_the_earlier_output(dwi, tmp_path, monkeypatch):
         path.write_text("half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("shard_nipype.cli.tool_series.write_image", fail)
+    monkeypatch.setattr("shard_nipype.outputs.plain_series.write_parts", fail)
     (tmp_path / "out.nii").write_text("earlier")
     assert shard("degibbs", dwi, tmp_path / "out.nii") == 1
     assert (tmp_path / "out.nii").read_text() == "earlier"

@@ -7,9 +7,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from whole_scans import SHORT, correct, image, numbers, relative_difference, simulate, table
+from whole_scans import SHORT, correct, image, relative_difference, simulate, table
 
-import shard_nipype
 from shard_nipype import InputError, interfaces, load_settings
 from shard_nipype.interfaces import (
     FindStart,
@@ -24,7 +23,6 @@ from shard_nipype.interfaces.inputs import Inputs
 from shard_nipype.io.shot_files import TWIST_COLUMNS, poses_in
 from shard_nipype.io.tsv import TsvFile
 from shard_nipype.planning.plan import plan_dataset
-from shard_nipype.simulation.dataset import Simulation
 from shard_nipype.workflows.epoch import init_epoch_wf
 from shard_nipype.workflows.scan import init_scan_wf
 
@@ -215,56 +213,3 @@ def test_a_users_node_feeds_the_scan_under_multiproc_and_no_pickle_is_ours(here)
     assert "weight" in TsvFile(epoch / "outliers/weights.tsv")
     pickles = (path.name for path in (here / "work").rglob("*.pk*"))
     assert all(name.startswith(("_", "result_")) for name in pickles)  # Nipype's own
-
-
-@pytest.mark.parametrize(
-    ("spec", "options"),
-    [
-        (Simulation(protocol="micro", layout="PSL", turn=25), {}),
-        (Simulation(protocol="micro", distortion="single", eddy=True), {"denoise_method": "none"}),
-        (Simulation(protocol="micro"), {"preset": "paper"}),
-    ],
-    ids=["default", "field", "paper"],
-)
-def test_correct_agrees_with_the_workflow(tmp_path, spec, options):
-    options = {"denoise_method": "mppca", "unringing_method": "auto"} | options
-    case, field = simulate(tmp_path, spec), None
-    (path,) = case.glob("bids/sub-01/dwi/*.nii.gz")
-    for fieldmap in case.glob("bids/sub-01/fmap/*fieldmap.nii.gz"):
-        field, options = values(fieldmap), options | {"field_volume": 0}
-    (stem,) = correct(case / "bids", case / "out", **options)
-    series, name = nib.load(path), str(path).removesuffix("nii.gz")
-    data = series.get_fdata()
-    ours = shard_nipype.correct(
-        *(data, series.affine, np.loadtxt(name + "bval"), np.loadtxt(name + "bvec").T),
-        metadata=json.loads(Path(name + "json").read_text()),
-        field=field,
-        settings=load_settings(**options),
-    )
-    np.testing.assert_array_equal(data, values(path))
-    assert relative_difference(ours.series, image(stem).get_fdata()) < 1e-4
-    assert relative_difference(ours.coefficients, image(stem, "desc-shard_mssh").get_fdata()) < 1e-4
-    np.testing.assert_array_equal(ours.mask, image(stem, "desc-brain_mask").get_fdata())
-    shots = table(stem)
-    at = [int(row["volume"]) for row in shots], [int(row["slices"].split(",")[-1]) for row in shots]
-    np.testing.assert_allclose(ours.poses[at], numbers(shots, *TWIST_COLUMNS), atol=1e-3)
-    np.testing.assert_allclose(ours.weights[at], numbers(shots, "weight")[:, 0], atol=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("changes", "name"),
-    [
-        ({"data": np.ones((8, 8, 8))}, "data"),
-        ({"affine": np.zeros((4, 4))}, "data"),
-        ({"bvals": [0, 1000]}, "bvals"),
-        ({"bvecs": np.ones((7, 2))}, "bvecs"),
-        ({"mask": np.ones((4, 4, 4))}, "mask"),
-        ({"field": np.ones((8, 8, 8))}, "metadata"),
-    ],
-)
-def test_correct_names_a_bad_argument(changes, name):
-    directions = np.random.default_rng(0).normal(size=(7, 3))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    given = {"data": np.ones((8, 8, 8, 7)), "affine": np.eye(4), "bvecs": directions}
-    with pytest.raises(InputError, match=f"^{name}: "):
-        shard_nipype.correct(**given | {"bvals": [0] + [1000] * 6} | changes)

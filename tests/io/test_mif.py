@@ -1,45 +1,20 @@
 """MRtrix3's format, against what `mrconvert` writes and `mrinfo` reads."""
 
 import gzip
-import json
-import subprocess
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
+from mif_files import as_mif, mrtrix3, table_in, write_nifti
 
+from shard_nipype.cli import tools
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.images import read_image, read_volumes
-
-SHAPE = (9, 10, 12, 8)
-
-
-def mrtrix3(command):
-    words = [*command.split(), "-quiet", "-force", "-nthreads", "0"]
-    return subprocess.run(words, check=True, capture_output=True, text=True).stdout
-
-
-def write_nifti(layout="LPS", **sidecar):
-    """A tilted dwi.nii of whole numbers, with its gradients and sidecar."""
-    rng = np.random.default_rng(0)
-    affine = np.eye(4)
-    for axis, code in enumerate(layout):
-        world, positive = divmod("LRPAIS".index(code), 2)
-        affine[:3, axis] = np.eye(3)[world] * (2 + axis / 2) * (1 if positive else -1)
-    affine[:3] = Rotation.from_rotvec([0.2, -0.1, 0.15]).as_matrix() @ affine[:3]
-    affine[:3, 3] = 5, -7, 11
-    image = nib.Nifti1Image(rng.integers(1, 100, SHAPE).astype(np.float32), affine)
-    nib.save(image, "dwi.nii")
-    vectors = rng.normal(size=(3, 8))
-    np.savetxt("dwi.bvec", vectors / np.linalg.norm(vectors, axis=0) * (np.arange(8) > 0))
-    np.savetxt("dwi.bval", [[0] + [1000] * 7])
-    stated = {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.05, "SliceThickness": 2.5}
-    stated["SliceTiming"] = (np.array([0, 3, 1, 4, 2, 5] * 2) / 10).tolist()
-    Path("dwi.json").write_text(json.dumps(stated | sidecar))
-    return image
+from shard_nipype.planning.encodings import world_direction
+from shard_nipype.planning.plan import plan_files
+from shard_nipype.settings import Settings
 
 
 @pytest.fixture(autouse=True)
@@ -103,3 +78,99 @@ def test_a_damaged_header_is_named(old, new, words):
     Path("bad.mif.gz").write_bytes(gzip.compress(content.replace(old, new)))
     with pytest.raises(InputError, match=f"^bad.mif.gz: .*{words}"):
         read_header("bad.mif.gz")
+
+
+def planned(name, bval=None, bvec=None):
+    return plan_files(Path(name), bval, bvec, Settings())
+
+
+def in_the_world(scan):
+    """The gradients, the phase encodings, and the centres of each shot's slices."""
+    (run,) = scan.runs
+    centres = np.tile((np.array(run.shape) - 1) / 2, (len(run.shots), 1))
+    centres[:, run.slice_axis] = np.mean(run.shots, axis=1)
+    encodings = [world_direction(run, each) * each.readout for each in run.encodings]
+    shots = nib.affines.apply_affine(run.affine, centres)
+    assert run.timed
+    return np.vstack([run.directions, np.tile(run.bvalues, (3, 1)).T / 1000, encodings, shots])
+
+
+@pytest.mark.parametrize(
+    ("layout", "sidecar", "options"),
+    [
+        ("LPS", {}, ""),
+        ("LAS", {}, "-strides 3,-4,-2,1"),
+        ("RPI", {}, ""),
+        ("PSL", {}, "-strides 0,0,0,1"),
+        ("PSL", {"SliceEncodingDirection": "k"}, "-strides 1,2,3,4"),
+        ("RPI", {"SliceEncodingDirection": "k-"}, "-strides -2,3,1,4"),
+    ],
+)
+def test_a_mif_is_planned_as_its_nifti(layout, sidecar, options):
+    write_nifti(layout, **sidecar)
+    as_mif("dwi.mif", options=options)  # the NIfTI's files stay beside it, and must not be read
+    scan = planned("dwi.mif")
+    np.testing.assert_allclose(in_the_world(scan), in_the_world(planned("dwi.nii")), atol=1e-3)
+    assert [x.code for x in scan.warnings] == [x.code for x in planned("dwi.nii").warnings]
+
+
+def test_a_mif_that_is_not_realigned_is_read_as_mrinfo_shows_it():
+    write_nifti("PIL")
+    mrtrix3("mrinfo dwi.nii -fslgrad dwi.bvec dwi.bval -export_grad_mrtrix dwi.b")
+    mrtrix3(
+        "mrconvert dwi.nii raw.mif -grad dwi.b -json_import dwi.json -config RealignTransform 0"
+    )
+    scan = planned("raw.mif")
+    assert list(map(str, scan.runs[0].shape)) == mrtrix3("mrinfo raw.mif -size").split()[:3]
+    np.testing.assert_allclose(in_the_world(scan), in_the_world(planned("dwi.nii")), atol=1e-3)
+
+
+def test_phase_encodings_that_vary_come_from_the_pe_scheme():
+    write_nifti("LPS")
+    as_mif("ap.mif")
+    write_nifti("LPS", PhaseEncodingDirection="j")
+    as_mif("pa.mif")
+    mrtrix3("mrcat ap.mif pa.mif both.mif")
+    (run,) = planned("both.mif").runs
+    found = [world_direction(run, each)[1] for each in run.encodings]
+    np.testing.assert_allclose(found, np.repeat([1, -1], 8), atol=0.05)
+
+
+def test_what_a_mif_leaves_open_is_said():
+    write_nifti("PSL")
+    as_mif("sagittal.mif", options="-strides 1,2,3,4")
+    scan = planned("sagittal.mif")
+    assert scan.runs[0].slice_axis == 0
+    assert "mif-slice-direction" in [x.code for x in scan.warnings]
+    mrtrix3("mrconvert dwi.nii dwi.mif")
+    with pytest.raises(InputError, match=r"dwi\.mif: has no gradient table"):
+        planned("dwi.mif")
+    scan = planned("dwi.mif", "dwi.bval", "dwi.bvec")
+    assert scan.runs[0].encodings[0] is None and scan.runs[0].thickness == 2.5
+    assert "mif-sidecar" in [x.code for x in scan.warnings]
+    np.testing.assert_allclose(scan.directions, table_in("sagittal.mif")[:, :3], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("command", "layout", "source", "target"),
+    [
+        ("denoise", "LPS", "dwi.mif", "out.mif.gz"),
+        ("degibbs", "PSL", "dwi.mif", "out.mif"),
+        ("degibbs", "PIR", "dwi.nii", "out.mif"),
+        ("degibbs", "PSL", "dwi.mif", "out.nii.gz"),
+    ],
+)
+def test_the_tools_hand_on_what_mrtrix3_needs(command, layout, source, target):
+    write_nifti(layout, SliceEncodingDirection="k")
+    as_mif("dwi.mif", options="-strides -2,4,3,1")
+    for pair in ((source, target), ("dwi.nii", "expected.nii")):
+        assert tools.main([command, *pair, "--nthreads", "1"]) == 0
+    if target.endswith(".nii.gz"):
+        as_mif(target := "out.mif", "out", end=".nii.gz")
+    np.testing.assert_allclose(table_in(target), table_in("dwi.mif"), atol=1e-4)
+    for query in ("-petable", "-property SliceEncodingDirection", "-property SliceTiming"):
+        assert mrtrix3(f"mrinfo {target} {query}") == mrtrix3(f"mrinfo dwi.mif {query}")
+    mrtrix3(f"mrconvert {target} found.nii")
+    found, expected = (nib.as_closest_canonical(nib.load(x)) for x in ("found.nii", "expected.nii"))
+    np.testing.assert_allclose(found.affine, expected.affine, atol=1e-4)
+    assert np.median(np.abs(found.get_fdata() - expected.get_fdata())) < 1e-3
