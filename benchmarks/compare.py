@@ -1,4 +1,4 @@
-"""Accuracy and time, beside the authors' `dwimotioncorrect` where that is on PATH.
+"""Accuracy and time, beside the authors' `dwimotioncorrect` and FSL's `eddy`, if they are on PATH.
 
     python benchmarks/compare.py FOLDER [--protocol demo] [--real STRAIGHT.nii.gz ANGLED.nii.gz]
 
@@ -7,7 +7,8 @@ an SNR of 15 and with no option; then once more for `--output-series measured`. 
 real head with a known turn: give two single-band scans of one protocol, with straight and with
 angled slices, as dcm2niix writes them. `dwimotioncorrect` is given the result of `dwidenoise`, as
 in its paper, our brain mask, and the simulation's true slice order and profile. Its results are
-kept in FOLDER and used again. Run nothing else meanwhile.
+kept in FOLDER and used again. `shard-eddy` and `eddy` get one command line, on the simulations
+alone. Run nothing else meanwhile.
 """
 
 import argparse
@@ -16,8 +17,10 @@ import shutil
 import subprocess
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
+import eddy
 import peer
 import real_turn
 from timing import SHARD_BIDS, measure, print_table
@@ -49,6 +52,12 @@ def corrected(case: Path, peer_options: list[object], threads: int) -> Iterator[
         yield out, json.loads((out / "seconds.json").read_text())
 
 
+def corrected_as_eddy(case: Path, threads: int) -> Iterator[tuple[Path, float]]:
+    for name, program in eddy.programs().items():
+        shutil.rmtree(out := case / name, ignore_errors=True)
+        yield out, eddy.correct(program, case, case / "shard-bids", out, threads).wall
+
+
 def simulated_rows(folder: Path, protocol: str, seed: int, threads: int) -> list[list[object]]:
     rows: list[list[object]] = []
     for motion in MOTIONS:
@@ -58,7 +67,8 @@ def simulated_rows(folder: Path, protocol: str, seed: int, threads: int) -> list
             simulate_dataset(case, replace(raw, detailed=True))
         if not rows:
             correct_ours(case, threads)  # compiles the kernels
-        for out, seconds in corrected(case, peer.options_for(PROTOCOLS[protocol]), threads):
+        results = corrected(case, peer.options_for(PROTOCOLS[protocol]), threads)
+        for out, seconds in chain(results, corrected_as_eddy(case, threads)):
             found = score(case, out)
             biases = (
                 "; ".join(f"{found[f'{x}_{name}_bias_percent']:+.1f}" for x in ("white", "grey"))
@@ -96,6 +106,8 @@ def main() -> None:
     args = parser.parse_args()
     if not peer.is_installed():
         print(f"{peer.NAME}, mssh2amp or MRtrix3 is not on PATH, so that program is not run.")
+    if "eddy" not in eddy.programs():
+        print("FSL's eddy is not on PATH, so that program is not run.")
     print_table(simulated_rows(args.folder, args.protocol, args.seed, args.threads))
     if args.real:
         case = args.folder / f"real-{args.real[1].name.partition('.')[0]}"

@@ -22,6 +22,7 @@ shard simulate plain --protocol micro --distortion single --multiband 1
 shard simulate rich --protocol micro --noise complex --distortion interleaved --no-fieldmap
 shard-bids plain/bids plain/out participant
 shard-bids rich/bids rich/out participant --eddy-currents on
+shard-eddy --version
 cd /
 rm -r "$scratch"
 chmod -R a+rX /opt/shard

@@ -63,11 +63,20 @@ class MeasuredSeries:
         self._coefficients, self._model, self._threads = coefficients, model, threads
         self._signal = signal or coefficients
 
-    def restore(self, output: OutputGrid, mask: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def restore(
+        self,
+        output: OutputGrid,
+        mask: np.ndarray,
+        out: np.ndarray,
+        *,
+        turned_gradients: bool = False,
+        unexplained: np.ndarray | None = None,
+    ) -> np.ndarray:
         """Fill `out` (volume, z, y, x), which is zero, in the first run's intensity.
 
         Returns each volume's share of the brain that the model filled in. `mask` is the brain on
-        the reconstruction's grid.
+        the reconstruction's grid. With `turned_gradients`, a volume keeps the gradient R g of its
+        mean pose. `unexplained` is like `out`, and gets the second term alone.
         """
         acquisition = self._series.acquisition
         grid, seen = _field_of_view(acquisition, output)
@@ -75,7 +84,9 @@ class MeasuredSeries:
         to_model = np.linalg.solve(acquisition.grid.affine, grid.affine)
         planes = slice_planes(np.tile(to_model, (grid.shape[0], 1, 1)), np.arange(grid.shape[0]))
         fading = _fading(planes, grid.shape, acquisition.grid)
-        at_rest = np.tile(np.eye(4), (len(self._poses), 1, 1))
+        held = np.tile(np.eye(4), (len(self._poses), 1, 1))
+        if turned_gradients:
+            held = acquisition.volume_poses(self._poses)[acquisition.volume_of_shot]
         filled = np.zeros(len(out))
 
         def finish(group: Group, contrast: np.ndarray) -> None:
@@ -84,8 +95,10 @@ class MeasuredSeries:
             through = planes.copy()
             through[:, :, 2] = group.planes[0, :, 2]
             still = sample_slices(contrast, model.cubic, through, group.taps, seen, True) * fading
-            still += seen * values / np.maximum(density, 1)
-            out[group.volume][grid.box] = still * self._unit
+            rest = seen * values / np.maximum(density, 1)
+            out[group.volume][grid.box] = (still + rest) * self._unit
+            if unexplained is not None:
+                unexplained[group.volume][grid.box] = rest * self._unit
             filled[group.volume] = 1 - np.minimum(cover[brain], 1).mean(dtype=float)
 
         # Volumes of like b-values share their coefficients.
@@ -93,7 +106,7 @@ class MeasuredSeries:
         for part in chunks(len(order), _VOLUMES_AT_ONCE):
             volumes = np.sort(order[part])
             residuals = self._residuals(volumes)
-            model = self._forward(at_rest, np.searchsorted(acquisition.volume_of_shot, volumes))
+            model = self._forward(held, np.searchsorted(acquisition.volume_of_shot, volumes))
             model.visit(self._signal.images, finish)
         return filled
 

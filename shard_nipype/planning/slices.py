@@ -199,7 +199,9 @@ def repetition_time(sidecar: Sidecar) -> float | None:
 
 def _shot_fault(shots: Shots, multiband: int | None) -> str:
     sizes = [len(shot) for shot in shots]
-    if any(1 in np.diff(shot) for shot in shots if len(shot) > 1):
+    # For topup, dwifslpreproc pads an odd number of slices with a copy of the last, in its shot.
+    last = sum(sizes) - 1
+    if any(1 in np.diff([index for index in shot if index != last]) for shot in shots):
         return "puts neighbouring slices in one shot"
     if max(sizes) - min(sizes) > 1:
         return f"makes shots of {min(sizes)} to {max(sizes)} slices"
