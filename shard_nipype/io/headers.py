@@ -19,7 +19,8 @@ from shard_nipype.errors import InputError
 from shard_nipype.io import mif
 from shard_nipype.io.text import MAX_BYTES, file_size, unreadable
 
-MAX_VOXELS = 320**3
+MAX_VOXELS = 320**3  # in each volume of a series
+MAX_VOXELS_3D = 512**3  # in a single volume, such as an anatomical image
 MAX_VOLUMES = 4000
 CARRIED = "CarriedMetadata"  # a key of the JSON in the extension of a NIfTI that we wrote
 
@@ -238,10 +239,9 @@ def _check_affine(path: Path, affine: np.ndarray) -> None:
 
 
 def _check_limits(header: Header) -> None:
-    if math.prod(header.grid) > MAX_VOXELS:
-        cause = (
-            f"has {math.prod(header.grid)} voxels per volume, more than the limit of {MAX_VOXELS}"
-        )
+    limit = MAX_VOXELS if header.volumes > 1 else MAX_VOXELS_3D
+    if math.prod(header.grid) > limit:
+        cause = f"has {math.prod(header.grid)} voxels per volume, more than the limit of {limit}"
         raise InputError(header.path, cause, "Crop it to the head.")
     if header.volumes > MAX_VOLUMES:
         cause = f"has {header.volumes} volumes, more than the limit of {MAX_VOLUMES}"
