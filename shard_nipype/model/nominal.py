@@ -9,8 +9,8 @@ The harmonics give F in any direction. Along b, the attenuation A = ln(S₀/F) i
 
     A(r b) = A(b) r / (1 + c (r − 1)),
 
-which makes 1/ADC linear in b. Its slope c comes from the voxel's neighbouring shells. A single
-shell has c = 0, which is exact for a tensor.
+which makes 1/ADC linear in b. Its slope c comes from the neighbouring shells in that direction. A
+single shell has c = 0, which is exact for a tensor.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ from shard_nipype.parallel import chunks, thread_map
 from shard_nipype.scan import Scan
 
 # How far b may deviate before the continuation errs by 1% of S₀ in white matter.
-REACH_OF_ONE_SHELL, REACH_OF_SHELLS = 0.1, 0.3
+REACH_OF_ONE_SHELL, REACH_OF_SHELLS = 0.1, 0.2
 
 _BEYOND = 0.05  # of the brain: more than this out of reach gets a warning
 _FREE_WATER = 3.5e-3  # mm²/s: a faster decay is noise
@@ -68,7 +68,7 @@ def at_nominal_gradients(
         pairs = zip(to_polynomials, orders, strict=True)
         signals = np.array([at_directions(x @ given, order, asked) for x, order in pairs])
         decays = _attenuations(signals, given[0] / np.float32(np.sqrt(4 * np.pi)), nodes)
-        curvatures = _curvatures(decays.mean(axis=1), nodes)[:, None]
+        curvatures = _curvatures(decays, nodes)
         signals *= np.exp(decays * (1 - ratios / (1 + curvatures * (ratios - 1))))
         for rows, matrix, signal in zip(
             shell_rows(fit.orders)[1:], to_harmonics, signals, strict=True
@@ -84,8 +84,8 @@ def typical_slopes(means: np.ndarray, scan: Scan) -> np.ndarray:
     if not can_be_nominal(scan):
         return np.zeros(len(means))
     nodes = np.array([shell.bvalue for shell in scan.shells[1:]], np.float32)
-    decays = _attenuations(means[1:, None], means[0], nodes)[:, 0]
-    slopes, weights = decays * (1 - _curvatures(decays, nodes)), means[1:] ** 2 + 1e-12
+    decays = _attenuations(means[1:, None], means[0], nodes)
+    slopes, weights = (decays * (1 - _curvatures(decays, nodes)))[:, 0], means[1:] ** 2 + 1e-12
     return np.append(0, np.average(slopes, axis=1, weights=weights))
 
 
@@ -125,11 +125,12 @@ def _attenuations(signals: np.ndarray, b0: np.ndarray, nodes: np.ndarray) -> np.
 
 
 def _curvatures(decays: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """c = ∂ ln(1/ADC) / ∂ ln b, from the (shell, voxel) attenuations."""
+    """c = ∂ ln(1/ADC) / ∂ ln b, from those attenuations."""
     if len(nodes) < 2:
         return np.zeros_like(decays)
-    inverse = nodes[:, None] / np.maximum(decays, np.float32(_LEAST_ATTENUATION))
-    slopes = np.gradient(inverse, nodes, axis=0) * nodes[:, None] / inverse
+    bvalues = nodes[:, None, None]
+    inverse = bvalues / np.maximum(decays, np.float32(_LEAST_ATTENUATION))
+    slopes = np.gradient(inverse, nodes, axis=0) * bvalues / inverse
     return np.clip(slopes, 0, _MOST_CURVATURE, dtype=np.float32)
 
 

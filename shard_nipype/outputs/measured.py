@@ -15,9 +15,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from shard_nipype.geometry.acquisition import Acquisition, Grid, slice_planes
+from shard_nipype.geometry.acquisition import Acquisition, Grid, Stack, slice_planes
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
+from shard_nipype.geometry.warp import bent_pixels, on_voxels
+from shard_nipype.kernels.bends import offsets_of
 from shard_nipype.kernels.regrid import REACH, add_slices
 from shard_nipype.kernels.slices import sample_slices
 from shard_nipype.kernels.unwarp import sinc_table
@@ -58,6 +60,7 @@ class MeasuredSeries:
         boxes = tuple(whole_grid(run).box for run in raw.acquisition.scan.runs)
         whole = replace(raw, acquisition=replace(raw.acquisition, window_boxes=boxes))
         self._series = unwarp(whole, poses, field, scanner, allocate=allocate, threads=threads)
+        self._shifts = list(map(_shifts_around, whole.acquisition.stacks))
         self._unit = np.float32(scanner.unit)
         self._poses, self._shot_weights = poses, weights.shots
         self._coefficients, self._model, self._threads = coefficients, model, threads
@@ -129,8 +132,10 @@ class MeasuredSeries:
         def subtract(group: Group, contrast: np.ndarray) -> None:
             slices = self._series.read(group.volume, group.slices)
             everywhere = np.ones(slices.shape, np.uint8)
-            fit = sample_slices(contrast, model.cubic, group.planes, group.taps, everywhere, True)
-            fit *= _fading(group.planes, slices.shape, acquisition.grid)
+            fit = sample_slices(
+                contrast, model.cubic, group.planes, group.taps, everywhere, True, group.bends
+            )
+            fit *= _fading(group.planes, slices.shape, acquisition.grid, group.bends)
             residuals[group.volume][group.slices] = slices - fit
 
         model.visit(self._coefficients.images, subtract)
@@ -150,11 +155,25 @@ class MeasuredSeries:
         maps = np.linalg.solve(placed, grid.affine[None])[:, :3]
         maps[:, 2, 3] -= slices
         sums = np.zeros((3, *grid.shape), np.float32)
-        add_slices(padded, weights, maps.astype(np.float32, order="C"), _SINC, sums)
+        shifts = self._shifts[acquisition.run_of_volume[volume]]
+        add_slices(padded, weights, maps.astype(np.float32, order="C"), _SINC, sums, shifts)
         return sums
 
 
-def _fading(planes: np.ndarray, shape: tuple[int, ...], grid: Grid) -> np.ndarray:
+def _shifts_around(stack: Stack) -> np.ndarray | None:
+    """The gradients' warp, as `add_slices` takes it."""
+    if stack.warp is None or stack.bends is None:
+        return None
+    margin = int(np.ceil(np.abs(bent_pixels(stack.bends, stack.window.shape[1:])).max()))
+    affine, shape = stack.window.affine.copy(), [n + 2 * margin for n in stack.window.shape]
+    affine[:, 3] = affine @ [-margin, -margin, -margin, 1]
+    in_mm = np.moveaxis(on_voxels(stack.warp.displacement, affine, shape), 0, -1)
+    return in_mm @ np.pad(np.linalg.inv(affine[:3, :3]).T, ((0, 0), (0, 1))).astype(np.float32)
+
+
+def _fading(
+    planes: np.ndarray, shape: tuple[int, ...], grid: Grid, bends: np.ndarray | None = None
+) -> np.ndarray:
     """For each pixel of the planes: 1 within the grid, and falling to 0 over the sinc's reach.
 
     A model that ended at the grid's edge would leave a step in the residual, and that would ring.
@@ -164,6 +183,8 @@ def _fading(planes: np.ndarray, shape: tuple[int, ...], grid: Grid) -> np.ndarra
     for axis, length in enumerate(grid.shape[::-1]):
         along, down, _, origin = planes[:, axis].T[..., None, None]
         from_middle = along * columns + (down * rows + origin - (length - 1) / 2)
+        if bends is not None:
+            from_middle += bent_pixels(offsets_of(planes, bends)[:, axis], shape[1:])
         np.maximum(beyond, np.abs(from_middle) - length / 2, out=beyond)
     return np.maximum(1 - beyond / REACH, 0)
 
