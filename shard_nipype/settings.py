@@ -182,6 +182,7 @@ class Settings(Frozen):
     fallback_total_readout_time: float | Literal["estimated"] | None = None
 
     estimate_field: bool = True
+    field_from_anat: bool = False
     field: Path | None = None
     field_units: Literal["Hz", "rad/s", "T"] | None = None
     field_magnitude: Path | None = None
@@ -251,9 +252,12 @@ class Settings(Frozen):
             )
         if self.field and "fieldmaps" in self.ignore:
             raise ValueError("a field is given, but fieldmaps are ignored")
-        if self.anat and "anat" not in self.output_spaces:
+        if self.field_from_anat and "fieldmaps" in self.ignore:
+            raise ValueError("field_from_anat asks for a field, but fieldmaps are ignored")
+        if self.anat and not (self.field_from_anat or "anat" in self.output_spaces):
             raise ValueError(
-                "an anatomical image is given, but output_spaces does not include anat"
+                "an anatomical image is given, but output_spaces does not include anat, and "
+                "field_from_anat is not set"
             )
         if self.field_magnitude and self.field_volume is not None:
             raise ValueError(

@@ -21,6 +21,7 @@ FIELDS = {
     "topup": "a field estimated beforehand with FSL topup",
     "phasediff": "a field map computed from the phase at two echoes",
     "estimated": "a field estimated from b = 0 images with different phase encodings",
+    "anatomy": "a field estimated from the anatomical image, less sure than a measured one",
 }
 # Besides eddy currents, which are named even where they are not corrected.
 SCANNER_EFFECTS = {kind.__name__: kind.description.title for kind in TERMS[1:]}
@@ -36,6 +37,7 @@ def planned_steps(scan: Scan, settings: Settings) -> Steps:
     refinable = isinstance(field, EstimatedField) and any(x.refine_field for x in schedule)
     patches = any(epoch.local_outliers for epoch in schedule)
     source = "none" if field is None else "estimated"
+    source = "anatomy" if isinstance(field, EstimatedField) and field.from_anatomy else source
     return {
         "Denoising": denoising,
         "Denoiser": "reconstruction" if settings.fits_noise else "mppca",

@@ -270,6 +270,12 @@ def _add_field(parser: argparse.ArgumentParser) -> None:
         **_FILE,
     )
     add(
+        "--field-from-anat",
+        help="where a scan has no field map and no opposite phase encoding, estimate the field "
+        "from the T1w or T2w image",
+        **_ON,
+    )
+    add(
         "--field-units",
         choices=["Hz", "rad/s", "T"],
         help="the units of --field (default: from its sidecar, otherwise Hz)",

@@ -16,6 +16,7 @@ from shard_nipype.outputs.anatomy import Alignment
 from shard_nipype.preprocessing.steps import Report
 from shard_nipype.quality.assessment import Assessment
 from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.field_check import FieldCheck
 from shard_nipype.scanner.term import Scanner
 from shard_nipype.settings import Settings
 
@@ -39,6 +40,7 @@ class Result:
     weights: Weights
     mask: np.ndarray
     field: B0Field | None
+    field_check: FieldCheck | None
     scanner: Scanner
     history: History
     restored: Coefficients
@@ -75,7 +77,8 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        sources = self.acquisition.scan, *self.reports, self.assessment, self.alignment
+        later = self.field_check, self.assessment, self.alignment
+        sources = self.acquisition.scan, *self.reports, *later
         return tuple(dict.fromkeys(x for source in sources if source for x in source.warnings))
 
     @property
@@ -87,6 +90,7 @@ class Result:
     def figures(self) -> dict[str, float]:
         """All quality measures. One that each run has is taken from the first."""
         figures = self.metrics | self.assessment.figures | self.signal
+        figures |= (self.field_check or FieldCheck()).figures
         for run in reversed(self.acquisition.scan.runs):
             for report in self.reports:
                 figures |= report.figures if report.name == run.image.name else {}

@@ -36,8 +36,8 @@ def record(result: Result) -> dict[str, Any]:
         "Epochs": len(epochs),
         "MisalignedVolumes": result.history.misaligned,
     }
-    if b0 is None or not b0.hz.values.any():  # a field of zeros corrects nothing
-        found["Field"] = "none"
+    check = result.field_check
+    found["Field"] = check.source if check else "none"
     simulation = {"SimulationID": scan.runs[0].simulation_id}
     times = {"RepetitionTime": scan.runs[0].repetition_time, "EchoTime": scan.runs[0].echo_time}
     return {name: value for name, value in (times | simulation).items() if value} | {
@@ -56,6 +56,7 @@ def record(result: Result) -> dict[str, Any]:
         "RunGains": (gains / gains[0]).tolist(),
         "EddyCurrentMatrix": eddy.get("matrix", np.zeros((4, 3))).tolist(),
         "EddyCurrentTerms": [name.replace("long_term", "lasting") for name in eddy],  # as released
+        "FieldCheck": check and check.record,
         "Steps": steps_done(planned_steps(scan, settings), found),
         "Settings": settings.model_dump(mode="json"),
         "PipelineVersions": {"shard-nipype": __version__}

@@ -65,6 +65,12 @@ _COLUMNS = {
     "raw_masked_neighbor_corr": ("As raw_neighbor_corr, within the brain mask.", None),
     "preproc_neighbor_corr": ("As raw_neighbor_corr, for the corrected series.", None),
     "preproc_masked_neighbor_corr": ("As preproc_neighbor_corr, within the brain mask.", None),
+    "field_misfit_left": (
+        "The misfit of the unwarped scan with an undistorted image, or between its phase "
+        "encodings, as a fraction of that without a field. Above 1, the field does harm.",
+        None,
+    ),
+    "field_uncovered_fraction": ("The share of the brain that a measured field misses.", None),
     "encoding_difference_left": (
         "The fraction of the squared difference between b=0 images of different phase encodings "
         "that remains after distortion correction.",

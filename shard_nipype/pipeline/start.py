@@ -1,4 +1,4 @@
-"""The steps that find the head and its field, before the first epoch."""
+"""The steps that find the head and read its field map, before the first epoch."""
 
 import logging
 from dataclasses import replace
@@ -9,7 +9,6 @@ from shard_nipype.errors import InputError
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.io.field_import import load_field
-from shard_nipype.io.images import read_series
 from shard_nipype.method import Method
 from shard_nipype.model.slices import Series
 from shard_nipype.motion import start
@@ -18,10 +17,8 @@ from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.pipeline.step import Values
 from shard_nipype.planning.fieldmaps import check_volume_number
-from shard_nipype.scan import EstimatedField, MeasuredField, Scan
-from shard_nipype.scanner.b0 import B0Field, field_from_encodings
-from shard_nipype.scanner.gains import calibrated
-from shard_nipype.scanner.term import Scanner
+from shard_nipype.scan import MeasuredField, Scan
+from shard_nipype.scanner.b0 import B0Field
 
 logger = logging.getLogger("shard_nipype")
 
@@ -61,20 +58,3 @@ def import_field(acquisition: Acquisition) -> B0Field | None:
     """None if the images did not bear out their phase encodings."""
     source = acquisition.scan.field
     return load_field(source) if isinstance(source, MeasuredField) else None
-
-
-def find_field(
-    raw: Series,
-    poses: np.ndarray,
-    mask: np.ndarray,
-    scanner: Scanner,
-    field: B0Field | None,
-    threads: int,
-) -> Values:
-    """The measured `field` at its first pose; or one, and better poses, from opposite encodings."""
-    source = raw.acquisition.scan.field
-    if isinstance(source, EstimatedField):
-        extra = [(run, read_series(run)) for run in source.extra_runs]
-        series = calibrated(raw, scanner)
-        field, poses = field_from_encodings(series, poses, mask, extra, threads=threads)
-    return {"field": field and field.placed(raw.acquisition, poses), "poses": poses}

@@ -10,6 +10,7 @@ The values that pass between the steps:
     raw, series                       the slices; and those without the scanner's effects
     poses, weights, mask              of each shot; and the brain
     field, scanner                    the B0 field; the runs' factors and the scanner's terms
+    field_check                       how that field stood up to the images
     coefficients, target, restored    the fit; as it is registered to; without floor and ringing
     measurements, separated, history  what registration found; what of that is no motion; progress
 """
@@ -19,6 +20,7 @@ from dataclasses import replace
 from shard_nipype.method import REPEAT, Method
 from shard_nipype.outputs.result import RESULT
 from shard_nipype.pipeline import epochs, loading, results, slices, start
+from shard_nipype.pipeline.field import find_field
 from shard_nipype.pipeline.step import Stage, Step, Table
 from shard_nipype.scan import MeasuredField, Scan
 from shard_nipype.settings import Settings
@@ -40,7 +42,7 @@ def correction(scan: Scan, settings: Settings) -> Table:
              "acquisition raw poses weights mask scanner history"),
         Step("field_map", start.import_field, "acquisition", "field",
              when=isinstance(scan.field, MeasuredField)),
-        Step("field", start.find_field, "raw poses mask scanner field", "field poses",
+        Step("field", find_field, "raw poses mask scanner field", "field field_check poses",
              when=with_field),
 
         *(epoch(method, index, with_field=with_field) for index in range(len(method.schedule))),

@@ -57,6 +57,25 @@ class Companions:
         phase = self._dataset.sidecar(second) if second else None
         return FieldFiles(sidecar.image, sidecar, phase, bids_magnitude(sidecar.image))
 
+    def measured_for(self, series: RunFiles) -> list[Path]:
+        """The dataset's measured fields that are linked to this run."""
+        with suppress(InputError):  # choosing the field reports it
+            return [each.image for each in _made_for(self._field_sidecars(_MEASURED), [series])]
+        return []
+
+    def in_other_sessions(self, runs: Sequence[RunFiles]) -> list[Path]:
+        """Field maps of the subject's other sessions that are linked to these runs."""
+        if self._dataset is None or len(self._session.parts) < 2:
+            return []
+        root, sidecars = self._dataset.root, []
+        subject = root / self._session.parent
+        for folder in (subject, *sorted(subject.glob("ses-*"))):
+            if (session := folder.relative_to(root)) != self._session:
+                other = Companions(self._dataset, session, wanted=self._wanted)
+                with suppress(InputError):  # a fault there is that session's
+                    sidecars += other._field_sidecars((*_MEASURED, "epi"))
+        return [sidecar.image for sidecar in _made_for(sidecars, runs)]
+
     def epi_maps(
         self, runs: Sequence[RunFiles], settings: Settings, findings: Findings
     ) -> list[RunFiles]:

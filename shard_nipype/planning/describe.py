@@ -38,7 +38,7 @@ def describe_scan(scan: Scan, settings: Settings) -> str:
 def _runs(scan: Scan, settings: Settings) -> Iterator[str]:
     if len(scan.runs) > 1:
         distortion = (
-            "one B0 field corrects them all"
+            ("B0 fields correct them" if scan.later_fields else "one B0 field corrects them all")
             if scan.field
             else "no sign that they are distorted differently"
         )
@@ -90,7 +90,17 @@ def _shells(scan: Scan) -> Iterator[str]:
 
 
 def _field(scan: Scan, settings: Settings) -> str:
-    field = scan.field
+    later = (
+        f"; for {', '.join(scan.runs[run].image.name for run in each.runs)}: "
+        + _source(each.field, scan, settings)
+        for each in scan.later_fields
+    )
+    return _source(scan.field, scan, settings) + "".join(later)
+
+
+def _source(field: MeasuredField | EstimatedField | None, scan: Scan, settings: Settings) -> str:
+    if isinstance(field, EstimatedField) and field.from_anatomy:
+        return f"estimated from {scan.undistorted}, which is less sure than a measured field"
     if isinstance(field, EstimatedField):
         extra = "".join(f", and those of {run.image.name}" for run in field.extra_runs)
         return f"estimated from the opposite phase encodings of the scan's b=0 volumes{extra}"
@@ -103,7 +113,8 @@ def _field(scan: Scan, settings: Settings) -> str:
         )
         return f"{', '.join(map(str, field.images))} ({kind[field.kind]}), {pose}"
     reason = " (--ignore fieldmaps)" if "fieldmaps" in settings.ignore else ""
-    return f"none{reason}, so susceptibility distortion is not corrected"
+    advice = "" if reason or settings.field_from_anat else " (see --field-from-anat)"
+    return f"none{reason}, so susceptibility distortion is not corrected{advice}"
 
 
 def _priors(scan: Scan) -> list[str]:

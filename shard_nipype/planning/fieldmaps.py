@@ -102,6 +102,12 @@ def describe_field(
     else:
         check_overlap(header, series)
         is_phase = _suffix(files.image) in ("phasediff", "phase1")
+        if is_phase and _units(files.sidecar) in HZ_PER_UNIT:
+            is_phase = False
+            findings.assumptions.append(
+                f"{files.image.name} is named like a phase, but is read as a field, because its "
+                f"Units are {files.sidecar.get('Units')}."
+            )
         field = _phases(files, header) if is_phase else _map(files, header, settings, findings)
     return _with_pose(field, files, series, volumes, settings, findings)
 
@@ -126,6 +132,10 @@ def check_volume_number(option: str, volume: int, volumes: int) -> None:
 
 def _suffix(image: Path) -> str:
     return stem_of(image).rpartition("_")[2]
+
+
+def _units(sidecar: Sidecar) -> str:
+    return str(sidecar.get("Units") or "").lower().replace("rad/sec", "rad/s")
 
 
 def _map(
@@ -158,7 +168,7 @@ def _map(
             )
             raise InputError(files.image, "has no units", remedy)
         findings.assumptions.append(f"{files.image.name} is taken to be in Hz (see --field-units).")
-    scale = HZ_PER_UNIT.get(str(units or "Hz").lower().replace("rad/sec", "rad/s"))
+    scale = HZ_PER_UNIT.get(_units(files.sidecar) or "hz")
     if scale is None:
         raise files.sidecar.fault("Units", "one of Hz, rad/s, T")
     return MeasuredField("map", (files.image,), hz_per_unit=scale)

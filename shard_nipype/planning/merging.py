@@ -103,7 +103,15 @@ def encoding_difference(one: RunFiles, other: RunFiles) -> str:
         return ""
     if _encodings_within(one, other) and _encodings_within(other, one):
         return ""
-    return "their phase encodings differ"
+    if not (_encodings_within(one, other, np.inf) and _encodings_within(other, one, np.inf)):
+        return "their phase encodings differ"
+    sizes = [x.header.voxel_sizes[min(each.axis for each in _encodings(x))] for x in (one, other)]
+    if max(sizes) > 1.05 * min(sizes):
+        return (
+            f"their voxel sizes differ ({sizes[0]:.3g} and {sizes[1]:.3g} mm along the phase "
+            "encoding), so they are distorted by different amounts"
+        )
+    return "their readout times differ, so they are distorted by different amounts"
 
 
 def is_signed(series: RunFiles) -> bool:
@@ -122,8 +130,8 @@ def _encodings(series: RunFiles) -> set[Encoding]:
     return {each for each in series.run.encodings if each}
 
 
-def _encodings_within(one: RunFiles, other: RunFiles) -> bool:
-    """Whether each encoding of one run distorts much like some encoding of the other."""
+def _encodings_within(one: RunFiles, other: RunFiles, factor: float = 1.25) -> bool:
+    """Whether each encoding of one run distorts like one of the other, to within a factor."""
 
     def alike(first: Encoding, second: Encoding) -> bool:
         cosine = world_direction(one.run, first) @ world_direction(other.run, second)
@@ -133,7 +141,7 @@ def _encodings_within(one: RunFiles, other: RunFiles) -> bool:
             return True
         ratio = first.readout * one.header.voxel_sizes[first.axis]
         ratio /= second.readout * other.header.voxel_sizes[second.axis]
-        return bool(0.8 < ratio < 1.25)
+        return bool(1 / factor < ratio < factor)
 
     return all(any(alike(a, b) for b in _encodings(other)) for a in _encodings(one))
 

@@ -22,6 +22,7 @@ from shard_nipype.planning.dhcp_release import (
     choose_reconstruction,
     standard_entities,
 )
+from shard_nipype.planning.field_anatomy import with_undistorted
 from shard_nipype.planning.plain import PlainRun, ReversedImages, as_session, only_scan
 from shard_nipype.planning.runs import RunFiles
 from shard_nipype.planning.scans import Outcome, resolve_session
@@ -200,6 +201,7 @@ def _with_outputs(
     try:
         for scan in scans:
             check_resolution(scan, settings)
+        scans = [with_undistorted(scan, settings, dataset, derivatives) for scan in scans]
         placed = iter(with_anatomy(scans, settings, dataset, derivatives))
     except InputError as error:
         return [replace(x, scan=None, problems=[error]) if x.scan else x for x in session]

@@ -39,7 +39,7 @@ from shard_nipype.planning.runs import RunFiles, TraceOnly, resolve_dwi
 from shard_nipype.planning.shells import find_shells
 from shard_nipype.planning.supplied import read_supplied
 from shard_nipype.planning.unwarping import Unwarping, choose_field
-from shard_nipype.scan import EstimatedField, MeasuredField, Run, Scan
+from shard_nipype.scan import EstimatedField, MeasuredField, Run, RunsField, Scan
 from shard_nipype.settings import Settings
 
 
@@ -266,18 +266,20 @@ def _build(
         cause = f"its scan has {len(bvalues)} volumes, past the limit of {MAX_VOLUMES}"
         findings.problems.append(InputError(first.image, cause, "Pass --separate-all-dwis."))
         return None
-    b0_field = mask = None
+    fields, mask = list[RunsField](), None
     with findings.collecting():
-        b0_field = _field(members, unwarping, name, settings, findings)
+        fields = _fields(members, unwarping, name, settings, findings)
+    b0_field = fields[0].field if fields else None
     with findings.collecting():
         mask = _mask(members, name, companions, settings, findings)
         _check_mask_volume(settings.mask_volume, mask, len(bvalues))
-    review_merge(members, b0_field is not None, findings)
+    review_merge(members, b0_field is not None and len(fields) == 1, findings)
     with findings.collecting():
         directions = np.concatenate([run.directions for run in runs])
         shells = find_shells(bvalues, directions, first.bval or first.image, settings, findings)
         subject, session = first.entities["sub"], first.entities.get("ses")
         scan = Scan(name, subject, session, runs, *shells, field=b0_field, mask=mask)
+        scan = replace(scan, later_fields=tuple(fields[1:]))
         supplied = read_supplied(scan, settings, findings)
         return replace(scan, supplied=supplied, mask_volume=settings.mask_volume)
     return None
@@ -299,6 +301,27 @@ def _with_phases_alike(
     return tuple(replace(run, phase=None) for run in runs)
 
 
+def _fields(
+    members: Sequence[RunFiles],
+    unwarping: Unwarping,
+    name: str,
+    settings: Settings,
+    findings: Findings,
+) -> list[RunsField]:
+    """One for each set of runs that share a field."""
+    starts = np.cumsum([0, *(len(run.volumes) for run in unwarping.runs)]).tolist()
+    if not unwarping.obstacle:
+        check_labels_agree(members)
+    fields = []
+    for runs, part in unwarping.parts or [(tuple(range(len(members))), unwarping)]:
+        own = [members[run] for run in runs]
+        found = _field(own, replace(part, runs=unwarping.runs), name, settings, findings)
+        if isinstance(found, MeasuredField) and found.volume is not None and runs[0]:
+            found = replace(found, volume=starts[runs[0]])
+        fields.append(RunsField(runs, found))
+    return fields
+
+
 def _field(
     members: Sequence[RunFiles],
     unwarping: Unwarping,
@@ -316,12 +339,12 @@ def _field(
                 f"The reason: {unwarping.obstacle}.",
             )
         return None
-    check_labels_agree(members)
     files = files_from_settings(settings, name) if settings.field else unwarping.measured
     if files is None:
         return unwarping.estimated
     volumes = sum(len(run.volumes) for run in unwarping.runs)
-    return describe_field(files, members[0].header, volumes, settings, findings)
+    measured = describe_field(files, members[0].header, volumes, settings, findings)
+    return replace(measured, extra_runs=unwarping.extra_runs)
 
 
 def _check_mask_volume(volume: int | None, mask: Path | None, volumes: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.planning.companions import Companions, field_sources
 from shard_nipype.planning.encodings import estimated_readout, world_direction
 from shard_nipype.planning.fieldmaps import NOMINAL_SCALE, FieldFiles, check_overlap
-from shard_nipype.planning.merging import is_signed, same_echo_time
+from shard_nipype.planning.merging import check_labels_agree, is_signed, same_echo_time
 from shard_nipype.planning.runs import RunFiles, unweighted_part
 from shard_nipype.scan import NOMINAL_READOUT, SAME_DIRECTION, EstimatedField, Run
 from shard_nipype.settings import Settings
@@ -34,6 +35,9 @@ class Unwarping:
     estimated: EstimatedField | None = None
     obstacle: str = ""  # why there is no field, and the remedy; empty where there is one
     findings: Findings = field(default_factory=Findings)
+    extra_runs: tuple[Run, ...] = ()  # `_epi` maps beside a measured field
+    # Where runs have fields of their own: the places of each set of runs, and its choice.
+    parts: list[tuple[tuple[int, ...], "Unwarping"]] = field(default_factory=list)
 
 
 def choose_field(
@@ -47,9 +51,53 @@ def choose_field(
     if "fieldmaps" in settings.ignore:
         choice.obstacle = "fieldmaps are ignored"
         return choice
+    groups = [list(members)] if settings.field else _by_field(members, companions)
+    if len(groups) > 1:
+        parts = [choose_field(group, others, companions, settings) for group in groups]
+        if not any(part.obstacle for part in parts):
+            return _of_parts(members, groups, parts)
     with choice.findings.collecting():
         _choose(choice, members, others, companions, settings)
+    if len(groups) > 1 and not choice.obstacle:
+        choice.findings.warn(
+            "field-pooled",
+            "check",
+            f"{_names(members)}: the sidecars give the runs different B0 fields, but not all of "
+            "those can be found, so one field is applied to all. Check the distortion correction "
+            "in the report, or pass --separate-all-dwis.",
+        )
     return choice
+
+
+def _by_field(members: Sequence[RunFiles], companions: Companions) -> list[list[RunFiles]]:
+    """Runs share a field unless their labels or their maps say otherwise."""
+    groups: list[tuple[set[object], list[RunFiles]]] = []
+    for series in members:
+        labels: set[object] = {*field_sources(series), *series.sidecar.labels("B0FieldIdentifier")}
+        labels |= {*companions.measured_for(series)}
+        sharing = [x for x in groups if not (labels and x[0]) or labels & x[0]]
+        sharing = sharing if labels else sharing[-1:]  # the shim stays until it is changed
+        runs = [series, *(run for _, own in sharing for run in own)]
+        groups = [group for group in groups if not any(group is x for x in sharing)]
+        groups.append((labels.union(*(own for own, _ in sharing)), runs))
+    ordered = [sorted(runs, key=members.index) for _, runs in groups]
+    return sorted(ordered, key=lambda runs: members.index(runs[0]))
+
+
+def _of_parts(
+    members: Sequence[RunFiles], groups: list[list[RunFiles]], parts: list[Unwarping]
+) -> Unwarping:
+    whole = Unwarping([series.run for series in members])
+    for group, part in zip(groups, parts, strict=True):
+        places = tuple(map(members.index, group))
+        for place, run in zip(places, part.runs, strict=True):
+            whole.runs[place] = run
+        whole.parts.append((places, part))
+        whole.findings.extend(part.findings)
+    whole.findings.assumptions.append(
+        f"These have a B0 field each: {'; '.join(map(_names, groups))}. The first is written."
+    )
+    return whole
 
 
 def _choose(
@@ -71,6 +119,7 @@ def _choose(
     if files := companions.measured_field(members, findings):
         if not missing:
             choice.measured = files
+            choice.extra_runs = _witnesses(members, companions, settings)
             return
         findings.warn(
             "field-metadata-missing",
@@ -92,6 +141,16 @@ def _choose(
         )
     elif settings.estimate_field:
         _warn_of_unlinked_maps(members, companions, findings)
+
+
+def _witnesses(
+    members: Sequence[RunFiles], companions: Companions, settings: Settings
+) -> tuple[Run, ...]:
+    """The `_epi` maps that can check a measured field. The scan does not depend on them."""
+    maps = companions.epi_maps(members, settings, Findings()) if settings.estimate_field else []
+    complete = (series for series in maps if series.usable and not _missing_metadata([series]))
+    near = [series for series in complete if series.header.overlaps(members[0].header)]
+    return tuple(unweighted_part(x.run) for x in near) if _opposed([*members, *near]) else ()
 
 
 def _sentence(clause: str) -> str:
@@ -153,6 +212,11 @@ def _estimate(
     if unsigned := [series for series in pool if not is_signed(series)]:
         return _missing_metadata(unsigned).partition(";")[0]
     if not _opposed(pool):
+        try:
+            check_labels_agree(pool)
+        except InputError as error:
+            name = Path(error.source).name
+            return f"{name} {error.cause}; correct PhaseEncodingDirection in one sidecar"
         return "no two b=0 volumes have opposite phase encodings; add a field map"
     runs = _with_readouts(pool, choice.findings)
     if runs is None:
@@ -276,7 +340,15 @@ def _same_readout(one: RunFiles, other: RunFiles) -> bool:
 def _warn_of_unlinked_maps(
     members: Sequence[RunFiles], companions: Companions, findings: Findings
 ) -> None:
-    if paths := companions.unlinked():
+    if paths := companions.in_other_sessions(members):
+        findings.warn(
+            "field-other-session",
+            "check",
+            f"{', '.join(path.name for path in paths)}: linked to this scan, but not used, because "
+            "the field of another session has another shim. If it was acquired with this scan, "
+            "move it to this session, or give it with --field.",
+        )
+    elif paths := companions.unlinked():
         findings.warn(
             "field-map-unlinked",
             "check",

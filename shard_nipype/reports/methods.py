@@ -40,6 +40,7 @@ _FIELD_CITATIONS = {
     "map": "Jezzard and Balaban, 1995",
     "topup": "Andersson et al., 2003",
     "phasediff": "Jezzard and Balaban, 1995",
+    "anatomy": "by registration along the phase-encoding axis",
     "estimated": "following Andersson et al., 2003",
 }
 _PRIORS = {

@@ -65,6 +65,7 @@ def _result(stored: StoredScan, status: Status) -> dict[str, Any]:
         "shells": _shell_rows(sidecar, stored.quality()),
         "has_shells": ranges is None,
         "warnings": list(dict.fromkeys([*sidecar["Warnings"], *status.warnings])),
+        "field_check": sidecar.get("FieldCheck"),
         "assumptions": sidecar["Assumptions"],
         "steps": step_rows(sidecar["Steps"]),
         "denoised_slices": sidecar["Steps"].get("Denoiser", "mppca") == "mppca",

@@ -1,13 +1,13 @@
 """The B0 field within the correction: what it is, its estimate, and its refinement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from shard_nipype.constants import FWHM_PER_SIGMA
-from shard_nipype.errors import InputError
-from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.acquisition import Acquisition, Grid
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.method import Model
 from shard_nipype.model.forward import ForwardModel
@@ -32,6 +32,9 @@ class B0Field:
     magnitude: Image | None = None  # an image in that pose
     refined: bool = False
     warnings: tuple[str, ...] = ()
+    reliability: Image | None = None  # of a measured field, from 0 to 1, in that pose
+    # What each run's own field adds, as after a new shim, in that pose; empty if they share one.
+    by_run: tuple[Image | None, ...] = ()
 
     @property
     def affine(self) -> np.ndarray:
@@ -44,21 +47,42 @@ class B0Field:
             return self
         return replace(self, pose=acquisition.volume_poses(poses)[self.volume or 0])
 
+    def on(self, grid: Grid) -> np.ndarray:
+        """Hz on a grid of the reconstruction."""
+        return resample(Image(self.hz.values, self.affine), grid, order=3, mode="nearest")
 
-def field_from_encodings(
+    def of_run(self, run: int) -> "B0Field":
+        if not self.by_run or (own := self.by_run[run]) is None:
+            return self
+        shape = own.values.shape
+        grid = Grid(shape, own.affine, tuple(slice(0, length) for length in shape))
+        shared = resample(self.hz, grid, order=3, mode="nearest")
+        return replace(self, hz=Image(shared + own.values, own.affine), by_run=())
+
+
+@dataclass(frozen=True)
+class Opposed:
+    """The cleanest b=0 images of several encodings, in the scanner as the first one lay there."""
+
+    views: list[EncodedImage]
+    volumes: list[int | None]  # of the scan; None for those of field maps
+    poses: np.ndarray  # (view, 4, 4): to the reconstruction, as they were found while distorted
+    turns: np.ndarray  # (view, 4, 4): what each view's affine already includes
+
+
+def opposed_views(
     series: Series,
     shot_poses: np.ndarray,
-    mask: np.ndarray,
-    extra: list[tuple[Run, np.ndarray]],
-    *,
-    threads: int = 1,
-) -> tuple[B0Field, np.ndarray]:
-    """The field from the scan's b=0 volumes and those of `extra` runs, and better shot poses."""
+    extra: Sequence[tuple[Run, np.ndarray]],
+    runs: Sequence[int],
+) -> Opposed | None:
+    """From the b=0 volumes of the scan's `runs` and of `extra` ones, if their encodings differ."""
     acquisition = series.acquisition
-    scan, grid = acquisition.scan, acquisition.grid
+    scan, poses = acquisition.scan, acquisition.volume_poses(shot_poses)
     unweighted = (np.array(scan.shell_of_volume) == 0) & (scan.shells[0].bvalue == 0)
-    volumes = np.flatnonzero(unweighted).tolist()
-    poses = acquisition.volume_poses(shot_poses)
+    volumes = np.flatnonzero(unweighted & np.isin(acquisition.run_of_volume, runs)).tolist()
+    if not (extra or encoding_classes(acquisition.encoding_shifts[volumes]).any()):
+        return None
     views = []
     for volume in volumes:
         run = acquisition.stack_of(volume).run
@@ -70,39 +94,43 @@ def field_from_encodings(
             shift = np.array(run.affine)[:3, encoding.axis] * encoding.sign * encoding.readout
             views.append(EncodedImage(np.nan_to_num(image), run.stack_affine, shift))
 
-    # The first view gives the field its pose, so it should be a volume of the scan.
     chosen = cleanest_views(views)
     if not encoding_classes(views[index].shift for index in chosen).any():
-        raise InputError(
-            scan.runs[0].image,
-            "has usable b=0 volumes of only one phase encoding, so no field can be estimated",
-            "Look at the b=0 volumes, or correct without a field (--ignore fieldmaps).",
-        )
+        return None
+    # The first view gives the field its pose, so it should be a volume of the scan.
     chosen.insert(0, chosen.pop(int(np.argmin(chosen))))
-    anchor = volumes[chosen[0]] if chosen[0] < len(volumes) else None
-    pose = np.eye(4) if anchor is None else poses[anchor]
-    affine = np.linalg.inv(pose) @ grid.affine
+    numbers = [volumes[index] if index < len(volumes) else None for index in chosen]
+    pose = np.eye(4) if numbers[0] is None else poses[numbers[0]]
     # The estimate finds small movements itself, but must be told of a head that turned far.
-    own = np.array([poses[volumes[index]] if index < len(volumes) else pose for index in chosen])
+    own = np.array([pose if volume is None else poses[volume] for volume in numbers])
     far = acquisition.pivot.distances(own, pose) > _FAR * acquisition.pivot.radius
     turns = np.where(far[:, None, None], np.linalg.inv(pose) @ own, np.eye(4))
-    turned = [
-        EncodedImage(
-            views[index].image, turn @ views[index].affine, turn[:3, :3] @ views[index].shift
-        )
-        for index, turn in zip(chosen, turns, strict=True)
-    ]
-    found = estimate_field(turned, affine, mask, threads=threads)
-    magnitude = Image(views[chosen[0]].image, views[chosen[0]].affine) if anchor is None else None
+    turned = [views[index].moved(turn) for index, turn in zip(chosen, turns, strict=True)]
+    return Opposed(turned, numbers, own, turns)
+
+
+def field_from_encodings(
+    acquisition: Acquisition,
+    opposed: Opposed,
+    shot_poses: np.ndarray,
+    mask: np.ndarray,
+    *,
+    threads: int = 1,
+) -> tuple[B0Field, np.ndarray]:
+    """The field under which the views agree, and better shot poses."""
+    first, anchor, pose = opposed.views[0], opposed.volumes[0], opposed.poses[0]
+    affine = np.linalg.inv(pose) @ acquisition.grid.affine
+    found = estimate_field(opposed.views, affine, mask, threads=threads)
+    magnitude = Image(first.image, first.affine) if anchor is None else None
     b0 = B0Field(Image(found.hz, affine), pose, anchor, magnitude)
 
     # Runs were first aligned while distorted; these poses are better.
-    placed = shot_poses.copy()
-    for index, old, new in reversed(
-        list(zip(chosen, own, pose @ found.poses @ turns, strict=True))
+    placed, better = shot_poses.copy(), pose @ found.poses @ opposed.turns
+    for volume, old, new in reversed(
+        list(zip(opposed.volumes, opposed.poses, better, strict=True))
     ):
-        if index < len(volumes) and scan.supplied.motion is None:
-            shots = acquisition.run_of_shot == acquisition.run_of_volume[volumes[index]]
+        if volume is not None and acquisition.scan.supplied.motion is None:
+            shots = acquisition.run_of_shot == acquisition.run_of_volume[volume]
             placed[shots & np.isclose(shot_poses, old, atol=_SAME_POSE).all(axis=(1, 2))] = new
     return b0, placed
 
@@ -146,9 +174,8 @@ def refined_field(
     groups = [group for group in groups if len(group) > 1]
     if not groups:
         return b0
-    hz = resample(Image(b0.hz.values, b0.affine), grid, order=3, mode="nearest")
-    hz += refine_field(groups, grid.affine, mask, threads=threads)
+    hz = b0.on(grid) + refine_field(groups, grid.affine, mask, threads=threads)
     # It stays the field of the head at its own pose, from which the field's changes are counted.
     pose = np.eye(4) if b0.pose is None else b0.pose
     there = Image(hz, np.linalg.solve(pose, grid.affine))
-    return B0Field(there, pose, refined=True, warnings=b0.warnings)
+    return B0Field(there, pose, refined=True, warnings=b0.warnings, by_run=b0.by_run)

@@ -1,7 +1,7 @@
 """Images of one head under different phase encodings: choosing and matching them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +24,9 @@ class EncodedImage:
     affine: np.ndarray
     shift: np.ndarray  # world mm per Hz
     weight: float = 1.0  # in proportion to the inverse of the noise's variance
+
+    def moved(self, pose: np.ndarray) -> "EncodedImage":
+        return replace(self, affine=pose @ self.affine, shift=pose[:3, :3] @ self.shift)
 
 
 def encoding_classes(shifts: Iterable[np.ndarray]) -> np.ndarray:
@@ -88,3 +91,19 @@ def matching_gains(values: np.ndarray, covered: np.ndarray) -> np.ndarray:
     shared = covered * covered[0]
     own, first = (shared * values).sum(1), shared @ values[0]
     return np.divide(first, own, out=np.ones_like(own), where=(own > 0) & (first > 0))
+
+
+def stretch_of(hz: np.ndarray, affine: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """1 + s·∇f on the field's grid. Below 0, the image is folded."""
+    steps = np.linalg.solve(affine[:3, :3], shift)[::-1]
+    axes = [axis for axis in range(3) if hz.shape[axis] > 1]
+    return 1 + np.sum([steps[axis] * np.gradient(hz, axis=axis) for axis in axes], axis=0)
+
+
+def unwarped(
+    image: np.ndarray, hz: np.ndarray, affine: np.ndarray, shift: np.ndarray
+) -> np.ndarray:
+    """An image that lies on the field's grid."""
+    steps = np.linalg.solve(affine[:3, :3], shift)[::-1, None, None, None]
+    moved = ndimage.map_coordinates(image, np.indices(hz.shape) + steps * hz, order=1)
+    return (moved * stretch_of(hz, affine, shift).clip(0)).astype(np.float32)

@@ -29,10 +29,28 @@ def reliable_phase(phase: np.ndarray, magnitude: np.ndarray | None) -> np.ndarra
         blank = ndimage.maximum_filter(phasor.imag, 3) == ndimage.minimum_filter(phasor.imag, 3)
         usable &= (coherence > _COHERENT) & ~ndimage.binary_dilation(blank, np.ones((3, 3, 3)))
     else:
-        usable &= (coherence > _COHERENT / 2) & (
-            magnitude > _LEAST_SIGNAL * bright_level(magnitude)
-        )
-    return largest_component(ndimage.binary_opening(usable) if min(phase.shape) > 2 else usable)
+        usable &= (coherence > _COHERENT / 2) & has_signal(magnitude)
+    return main_region(usable)
+
+
+def has_signal(magnitude: np.ndarray) -> np.ndarray:
+    return magnitude > _LEAST_SIGNAL * bright_level(magnitude)
+
+
+def main_region(usable: np.ndarray) -> np.ndarray:
+    return largest_component(ndimage.binary_opening(usable) if min(usable.shape) > 2 else usable)
+
+
+def unwrapped_phase(phase: np.ndarray, reliable: np.ndarray) -> np.ndarray:
+    """Continuous where `reliable`, and as given in most of that region."""
+    from skimage.restoration import unwrap_phase
+
+    phase = np.where(reliable, phase, 0).astype(float)
+    wrapped = (phase + np.pi) % _TURN - np.pi
+    # The unwrapper treats the faces of its array as unreliable.
+    padded = np.ma.masked_array(np.pad(wrapped, 1), np.pad(~reliable, 1, constant_values=True))
+    unwrapped = np.ma.getdata(unwrap_phase(padded, rng=0))[1:-1, 1:-1, 1:-1]
+    return unwrapped - _TURN * np.round(np.median((unwrapped - phase)[reliable]) / _TURN)
 
 
 def field_from_phase(
@@ -43,17 +61,18 @@ def field_from_phase(
     Of the fields that differ by whole turns, this is the one whose median is nearest to zero,
     where the scanner's frequency adjustment puts it.
     """
-    from skimage.restoration import unwrap_phase
-
-    wrapped = (np.where(reliable, phase, 0).astype(float) + np.pi) % _TURN - np.pi
-    # The unwrapper treats the faces of its array as unreliable.
-    padded = np.ma.masked_array(np.pad(wrapped, 1), np.pad(~reliable, 1, constant_values=True))
-    unwrapped = np.ma.getdata(unwrap_phase(padded, rng=0))[1:-1, 1:-1, 1:-1]
+    unwrapped = unwrapped_phase(phase, reliable)
     unwrapped -= _TURN * np.round(np.median(unwrapped[reliable]) / _TURN)
+    hz_per_radian = 1 / (_TURN * echo_spacing)
+    return cleaned(unwrapped, reliable, _SPIKE, voxel_size) * np.float32(hz_per_radian)
 
-    filled = extrapolate(unwrapped, reliable, voxel_size)
-    spikes = np.abs(filled - ndimage.median_filter(filled, 3, mode="nearest")) > _SPIKE
-    filled = extrapolate(unwrapped, reliable & ~spikes, voxel_size)
+
+def cleaned(
+    values: np.ndarray, reliable: np.ndarray, spike: float, voxel_size: np.ndarray
+) -> np.ndarray:
+    """A measured field, continued where it is unreliable or a `spike` from the local median."""
+    filled = extrapolate(values, reliable, voxel_size)
+    spikes = np.abs(filled - ndimage.median_filter(filled, 3, mode="nearest")) > spike
+    filled = extrapolate(values, reliable & ~spikes, voxel_size)
     # Unwarping differentiates the field, which would amplify its noise.
-    smooth = ndimage.gaussian_filter(filled, _SIGMA * voxel_size.min() / voxel_size, mode="nearest")
-    return smooth / np.float32(_TURN * echo_spacing)
+    return ndimage.gaussian_filter(filled, _SIGMA * voxel_size.min() / voxel_size, mode="nearest")

@@ -100,7 +100,7 @@ class Unwarper:
         self.distorts = b0 is not None or any(term.displaces for term in scanner.terms)
         self._mixed = acquisition.encodings_differ
         self._fields = [
-            _field_around(stack, b0, poses[acquisition.run_of_shot == run])
+            _field_around(stack, b0.of_run(run), poses[acquisition.run_of_shot == run])
             for run, stack in enumerate(acquisition.stacks)
             if b0 is not None
         ]

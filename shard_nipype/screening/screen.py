@@ -76,10 +76,14 @@ def _screen_encodings(
     scan: Scan, own: list[ScreenedRun], extra: list[ScreenedRun]
 ) -> tuple[MeasuredField | EstimatedField | None, list[str]]:
     """Revises the runs' encodings. Returns the field that can still be had, and any warning."""
-    field, has_field = scan.field, scan.field is not None
+    field = scan.field
+    from_anatomy = isinstance(field, EstimatedField) and field.from_anatomy
+    has_field = field is not None and not from_anatomy  # whose sign may be a guess
     for part in [part for screened in own + extra for part in parts_of(screened)]:
         split_part(part, has_field)
     contradicted = compare_parts([x for each in own + extra for x in parts_of(each)], has_field)
+    if from_anatomy:
+        return field, []
     if isinstance(field, MeasuredField) and contradicted:
         cause = (
             f"{field.images[0].name} is not applied, because the images contradict the stated "

@@ -13,7 +13,7 @@ from shard_nipype.scanner.field_estimate import (
     estimate_field,
     refine_field,
 )
-from shard_nipype.scanner.field_scale import Fit, Scale
+from shard_nipype.scanner.field_scale import Evidence, Fit, Scale
 from shard_nipype.scanner.field_views import EncodedImage, cleanest_views
 
 AFFINE, POINTS = grid(degrees=(8, -5, 10))
@@ -49,7 +49,7 @@ def test_lattice_has_its_adjoint():
 
 def test_derivatives_match_finite_differences(pair):
     domain = Domain(AFFINE, MASK)
-    scale = Scale([pair], domain, 8)
+    scale = Scale(Evidence([pair]), domain, 8)
     poses = np.array([np.eye(4), rigid((1, 2, 0), (3, 0, 4))])
     axes = zip(domain.origin, domain.shape, HZ.shape, strict=True)
     box = HZ[np.ix_(*(np.clip(at + np.arange(n), 0, size - 1) for at, n, size in axes))]

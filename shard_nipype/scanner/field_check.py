@@ -1,0 +1,112 @@
+"""Trying a field on the images: does it explain them better than none, or than its opposite?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from shard_nipype.geometry.resampling import Image
+from shard_nipype.parallel import serial_blas
+from shard_nipype.scanner.field_basis import Domain
+from shard_nipype.scanner.field_estimate import first_fit, on_unit_scale
+from shard_nipype.scanner.field_scale import Evidence, Scale
+from shard_nipype.scanner.field_solver import Solver
+
+_POINTS_PER_RADIUS = 16
+_STEPS = 6  # for the poses under each multiple of the field
+_CLEARLY = 0.95  # of a misfit; a sound field's rivals stay above 0.99
+_FAR_BETTER = 0.8  # for another scale: half a noisy map's noise is gone in half the map
+_DETAIL = 2.0  # voxels: a field has little that is finer, and an image much
+_IMAGE_LIKE = 0.5  # a correlation of that detail
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The images' unexplained variance under multiples of a field, each at its own best poses."""
+
+    shares: Mapping[float, float]
+    to_undistorted: np.ndarray  # under the field itself
+
+    def left(self, multiple: float = 1) -> float:
+        """Of the misfit without a field."""
+        return self.shares[multiple] / max(self.shares[0], 1e-12)
+
+    @property
+    def helps(self) -> bool:
+        return self.left() < _CLEARLY
+
+    @property
+    def reversed(self) -> bool:
+        return self.shares[-1] < _CLEARLY * min(self.shares[0], self.shares[1])
+
+    @property
+    def harms(self) -> bool:
+        return min(self.shares[0], self.shares[-1]) < _CLEARLY * self.shares[1]
+
+    @property
+    def better_scale(self) -> float | None:
+        best = min((0.5, 2), key=self.shares.__getitem__)
+        return best if self.shares[best] < _FAR_BETTER * self.shares[1] else None
+
+
+@dataclass(frozen=True)
+class FieldCheck:
+    """Where the field came from, and how it stood up to the images. NaN is not measured."""
+
+    source: str = "none"  # a key of `steps.FIELDS`, or "none" where no field is applied
+    against: str = ""  # the undistorted image's name, or "the phase encodings"
+    left: float = np.nan  # of the misfit without a field
+    left_if_reversed: float = np.nan
+    uncovered: float = np.nan  # the share of the brain that a measured field misses
+    warnings: tuple[str, ...] = ()
+    # The lowest shell before and after unwarping, the undistorted image, and the brain.
+    pictures: tuple[Image, ...] = field(default=(), repr=False)
+
+    @property
+    def record(self) -> dict[str, str | float] | None:
+        """For the sidecar; None if nothing could check the field."""
+        if not self.against:
+            return None
+        shares = {"MisfitLeft": self.left, "MisfitLeftIfReversed": self.left_if_reversed}
+        return {"Against": self.against, **{name: round(x, 3) for name, x in shares.items()}}
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return {"field_misfit_left": self.left, "field_uncovered_fraction": self.uncovered}
+
+
+def try_field(
+    evidence: Evidence,
+    affine: np.ndarray,
+    mask: np.ndarray,
+    multiples: tuple[float, ...] = (1, 0, -1, 0.5, 2),
+    *,
+    threads: int = 1,
+) -> Trial:
+    """Of the field `evidence.measured`, against one group of views or the undistorted image."""
+    domain, evidence = Domain(affine, mask), on_unit_scale(evidence)
+    spacing = max(domain.radius / _POINTS_PER_RADIUS, domain.voxel)
+    fits, shares = {}, {}
+    with serial_blas():
+        solver = Solver(Scale(evidence, domain, spacing, threads=threads))
+        for multiple in multiples:
+            start = replace(first_fit(evidence, shading=True), multiple=multiple)
+            fits[multiple] = solver.improve(start, _STEPS, field=False, poses=True)
+            shares[multiple] = solver.unexplained(fits[multiple])
+    return Trial(shares, fits[1].to_undistorted)
+
+
+def is_image_of_head(hz: np.ndarray, images: list[np.ndarray], mask: np.ndarray) -> bool:
+    """Whether a supposed field has the fine detail of one of the images, on their grid."""
+    inner = ndimage.binary_erosion(mask)
+    if not inner.any() or np.quantile(hz[inner], 0.01) < 0:
+        return False
+
+    def detail(image: np.ndarray) -> np.ndarray:
+        fine = (image - ndimage.gaussian_filter(image, _DETAIL))[inner].astype(float)
+        return (fine - fine.mean()) / (fine.std() + 1e-4 * np.abs(image[inner]).mean() + 1e-30)
+
+    # An image is dark around the head, and a field that only bends there is not.
+    dark = not mask.all() and np.quantile(hz[~mask], 0.25) < 0.8 * np.median(hz[inner])
+    return dark and max(abs(np.mean(detail(hz) * detail(x))) for x in images) > _IMAGE_LIKE
