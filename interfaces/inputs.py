@@ -15,7 +15,6 @@ from shard_nipype.geometry.resampling import Image, whole_grid
 from shard_nipype.io.coefficient_files import read_coefficients
 from shard_nipype.io.field_files import read_field
 from shard_nipype.io.images import read_series
-from shard_nipype.io.names import stem_of
 from shard_nipype.io.records import read_record
 from shard_nipype.io.report_files import read_report
 from shard_nipype.io.scan_files import read_acquisition, read_scan
@@ -130,13 +129,7 @@ class Inputs:
         sidecar = self.get("sidecar_file") and Path(self.get("sidecar_file"))
         if not self._gradients:
             return describe_volumes(image, sidecar, self.settings)
-        bval, bvec = (
-            Path(self.get(f"{end}_file") or image.with_name(f"{stem_of(image)}.{end}"))
-            for end in ("bval", "bvec")
-        )
-        for path in (bval, bvec):
-            if not path.exists():
-                raise InputError(image, f"has no {path.name}", "Give bval_file and bvec_file.")
+        bval, bvec = self.get("bval_file"), self.get("bvec_file")
         scan = plan_files(image, bval, bvec, self.settings, sidecar=sidecar)
         for warning in scan.warnings:
             logger.warning(warning)

@@ -13,7 +13,6 @@ from shard_nipype.cli.tool_files import (
 )
 from shard_nipype.constants import LEAST_TO_DENOISE, MIF_EXTENSIONS
 from shard_nipype.errors import InputError
-from shard_nipype.outputs.publish import replacing
 
 
 def add_denoise(parser: argparse.ArgumentParser) -> None:
@@ -143,6 +142,7 @@ def _topup_field(args: argparse.Namespace) -> None:
     check_outputs([args.output], [args.fieldcoef, args.reference], nifti_only=True)
     from shard_nipype.io.images import write_image
     from shard_nipype.io.topup import topup_field
+    from shard_nipype.outputs.publish import replacing
 
     field, affine = topup_field(args.fieldcoef, args.reference)
     with replacing(args.output) as path:

@@ -210,7 +210,7 @@ def only_scan(outcomes: Sequence[Outcome], session: Sequence[RunFiles]) -> Scan:
     """The one scan that holds every run, or an error that lists every problem."""
     if problems := [problem for each in outcomes for problem in each.problems]:
         first, *rest = {str(problem): problem for problem in problems}.values()
-        raise InputError(first.source, first.cause, "\n".join([first.mend, *map(str, rest)]))
+        raise type(first)(first.source, first.cause, "\n".join([first.mend, *map(str, rest)]))
     scan = next(each.scan for each in outcomes if each.scan)
     merged = [run.image for run in scan.runs]
     for image in (series.image for series in session if series.image not in merged):

@@ -230,6 +230,8 @@ def _gradients(
     findings, name = series.findings, series.image.name
     three_d = InputError(series.image, "is a 3-D image", "Give the whole series as one 4-D file.")
     if series.bval is None or series.bvec is None:
+        if series.position is not None:  # a plain run, whose table's problem is recorded
+            return None
         tables = {".bval": series.bval, ".bvec": series.bvec}
         missing = [stem_of(series.image) + end for end, path in tables.items() if path is None]
         remedy = "Add it beside the image, or in a folder above."
