@@ -211,6 +211,10 @@ def write_cohort(out_dir, size):
             "rotation_metric": 1e-5 * rotation,
             "outlier_ratio": 0.5 * outliers / (outliers + 4),
             "mean_fd": 0.4 * translation**0.5,
+            "expected_error_percent": 2 + outliers**0.5 / 4,
+            "mean_fa": 0.25 - 0.005 * translation**0.5 + 0.005 * np.sin(index),
+            "mean_md": 1 + 0.02 * np.cos(2 * index),
+            "verdict": "pass",
         }
         expected.append(write_summary(out_dir, f"{index + 1:03d}", quality=quality))
     return expected

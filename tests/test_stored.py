@@ -48,6 +48,9 @@ def test_its_records_pages_and_group_table(stored):
         for name in ("group_qc.tsv", "sub-01/dwi/sub-01_desc-image_qc.tsv")
     )
     assert ours["status"] == "done" and theirs.items() <= ours.items()
+    later = ("verdict", "expected_error_percent", "mean_fa", "mean_md")
+    assert {ours[name] for name in later if name not in theirs} <= {"n/a"}
+    assert "[@christiaens2021]" in (out / "logs/CITATION.md").read_text("utf-8")
 
 
 def test_its_coefficients_give_its_series(stored):

@@ -125,6 +125,15 @@ def _add_cohort_options(group: argparse._ArgumentGroup) -> None:
         help="at the group level, split the plots by this column of participants.tsv or "
         "sessions.tsv",
     )
+    add(
+        "--adjust-for",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="at the group level, allow for these columns, such as age, when relating FA and MD "
+        "to motion",
+    )
 
 
 def _derivatives_folder(text: str) -> Path:

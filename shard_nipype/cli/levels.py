@@ -100,6 +100,10 @@ def _group(args: argparse.Namespace) -> int:
     close_killed(selected_statuses(args), args.out_dir)
     from shard_nipype.reports.group import write_group
 
-    write_group(args.bids_dir, args.out_dir, expected, split_by=args.split_by)
-    progress.info("Wrote group.html and group_qc.tsv in %s", args.out_dir)
+    write_group(
+        args.bids_dir, args.out_dir, expected, split_by=args.split_by, adjust_for=args.adjust_for
+    )
+    progress.info(
+        "Wrote group.html, group_qc.tsv and the methods (logs/CITATION.md) in %s", args.out_dir
+    )
     return exits.SUCCESS

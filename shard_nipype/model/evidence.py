@@ -45,6 +45,8 @@ class Evidence:
     variances: np.ndarray  # (shell, z, y, x): of one acquired sample, in and near the brain
     hidden: np.ndarray  # (row,): more variance, which all volumes share
     colour: np.ndarray  # at each frequency; 1 for white noise that is not deconvolved
+    transfer: np.ndarray  # at each frequency, the share of z that comes from the slices
+    coverage: np.ndarray  # (shell, z, y, x): the weight of the slices, from 0 to 1
 
     def row_variances(self, mask: np.ndarray, box: tuple[slice, ...] = ()) -> np.ndarray:
         """The means over the brain, or its part in a box."""
@@ -107,8 +109,9 @@ def gather_evidence(
         draw[:, level] -= fitted.astype(np.float32) @ gradient[:, level]
 
     thread_map(whiten, range(spectrum.shape[0]), threads)
-    damping, (colour, white) = model.damping(), np.zeros((2, *spectrum.shape), np.float32)
-    powers, counts, unblurred = [], shell_coverage(acquisition, poses, weights, threads), []
+    damping, (colour, white, transfer) = model.damping(), np.zeros((3, *spectrum.shape), "f4")
+    coverage = shell_coverage(acquisition, poses, weights, threads)
+    powers, counts, unblurred = [], coverage.copy(), []
     for shell, rows in enumerate(shell_rows(orders)):
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
@@ -122,6 +125,7 @@ def gather_evidence(
             power * steps * ((response * steps).mean() * spare[rows].sum() / (power.mean() + 1e-30))
         )
         white += response * steps**2 * len(draw[rows])
+        transfer += response * steps * (len(draw[rows]) / len(draw))
         powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
         counts[shell] *= spare[rows].sum()
         for row in range(rows.start, rows.stop):
@@ -137,7 +141,9 @@ def gather_evidence(
     # The draw knows nothing of its colour, which is that of white noise in the slices.
     share = np.float32(np.max(hidden / (hidden + shown)))
     colour = (1 - share) * colour / np.float32(spare.sum()) + share * white / len(hidden)
-    return Evidence(spectrum, orders, solution, root.astype("f4"), variances, hidden, colour)
+    return Evidence(
+        spectrum, orders, solution, root.astype("f4"), variances, hidden, colour, transfer, coverage
+    )
 
 
 def within_brain(spectrum: Spectrum, images: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -86,26 +86,41 @@ def _shrunk(
     return shrunk
 
 
-def _pilot_filter(evidence: Evidence, images: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """(z frequency, ring, ·, ·): C (C + N)⁻¹, for the brain's covariance C across the shells.
+def signal_covariance(
+    evidence: Evidence,
+    images: np.ndarray,
+    mask: np.ndarray,
+    *,
+    least: float = 0.0,
+    wider: float = 1.0,
+) -> np.ndarray:
+    """(ring, ·, ·): the covariance C of the brain's coefficients, from the evidence as `images`.
 
     As in `LearntPrior`, C is measured in-plane for each band, and holds across the slices too.
+    `least` is added to it, in units of the noise, and it is made `wider` above ℓ = 0.
     """
-    spectrum, root = evidence.spectrum, evidence.root.astype(float)
-    inverse, (levels, blend) = np.linalg.inv(root), rings_by_magnitude(spectrum)
-    masked = within_brain(spectrum, images, mask)
-    parts = (masked[:, :levels, ring].reshape(len(root), -1) for ring in spectrum.rings)
+    spectrum, inverse = evidence.spectrum, np.linalg.inv(evidence.root.astype(float))
+    masked, levels = within_brain(spectrum, images, mask), rings_by_magnitude(spectrum)[0]
+    parts = (masked[:, :levels, ring].reshape(len(inverse), -1) for ring in spectrum.rings)
     moments = np.array([np.matmul(x, x.T, dtype=float) / x.shape[1] for x in parts])
     moments = inverse @ moments @ inverse
-    variances = evidence.row_variances(mask)
     colour = spectrum.ring_means(evidence.colour)[..., None, None] + 1e-6
-    in_plane = colour[:levels].mean(axis=0) * (inverse * variances @ inverse)
+    in_plane = colour[:levels].mean(axis=0) * (inverse * evidence.row_variances(mask) @ inverse)
     covariance = np.zeros_like(moments)
     for band, rows in enumerate(band_rows(evidence.orders)):
         powers, vectors = band_components(moments, in_plane, rows)
-        allowed = (np.maximum(powers - 1, 0) + _LEAST_SIGNAL) * (_WIDER if band else 1)
+        allowed = (np.maximum(powers - 1, 0) + least) * (wider if band else 1)
         for shells in rows.T:
             covariance[:, shells[:, None], shells] = vectors * allowed[:, None] @ vectors.mT
+    return covariance
+
+
+def _pilot_filter(evidence: Evidence, images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(z frequency, ring, ·, ·): C (C + N)⁻¹."""
+    spectrum, root = evidence.spectrum, evidence.root.astype(float)
+    blend, variances = rings_by_magnitude(spectrum)[1], evidence.row_variances(mask)
+    colour = spectrum.ring_means(evidence.colour)[..., None, None] + 1e-6
+    covariance = signal_covariance(evidence, images, mask, least=_LEAST_SIGNAL, wider=_WIDER)
     covariance = root @ covariance @ root
 
     def of_level(level: int) -> np.ndarray:

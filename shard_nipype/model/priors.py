@@ -128,7 +128,7 @@ class LearntPrior:
                 np.tensordot(blend, vectors * values[:, None] @ vectors.swapaxes(1, 2), 1)
                 for values in (signal, (signal / occupancy + _LEAST_SIGNAL) / strength)
             )
-            coupled = _across_shells(curvatures, rows) + np.float32(1e-12) * np.eye(len(rows))
+            coupled = across_shells(curvatures, rows) + np.float32(1e-12) * np.eye(len(rows))
             weight = coupled.diagonal(axis1=2, axis2=3)
             profile = np.clip(kept[..., rows].mean(axis=3), _LEAST_PROFILE, 1)
             expected = self.noise**2 * (weight + np.vecdot(coupled @ measured, coupled))
@@ -227,13 +227,13 @@ def band_components(
     moments: np.ndarray, variances: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A band's components across shells, per ring: their powers (noise gives σ²) and vectors."""
-    root = np.linalg.cholesky(_across_shells(variances, rows))
+    root = np.linalg.cholesky(across_shells(variances, rows))
     inverse = np.linalg.inv(root)
-    powers, vectors = np.linalg.eigh(inverse @ _across_shells(moments, rows) @ inverse.mT)
+    powers, vectors = np.linalg.eigh(inverse @ across_shells(moments, rows) @ inverse.mT)
     return powers, root @ vectors
 
 
-def _across_shells(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def across_shells(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A band's (shell, shell) matrices, as the mean over its harmonics."""
     return matrices[..., rows[:, None], rows[None, :]].mean(axis=-1)
 

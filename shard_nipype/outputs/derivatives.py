@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shard_nipype import finding
 from shard_nipype.io.text import write_json
 from shard_nipype.io.tsv import Table, write_table
 from shard_nipype.outputs.result import Result
@@ -25,7 +26,9 @@ def write_derivatives(result: Result, folder: Path) -> None:
 
     misaligned = np.isin(np.arange(len(scan.bvalues)), result.history.misaligned)
     filled: Table = {} if result.filled is None else {"filled_fraction": result.filled.round(5)}
-    quality = result.figures | {"num_warnings": len(result.warnings)}
+    verdict, reasons = finding.verdict(result.warnings)
+    quality: dict[str, object] = {**result.figures, "num_warnings": len(result.warnings)}
+    quality |= {"verdict": verdict, "verdict_reasons": ", ".join(reasons)}
     tables: dict[str, Table] = {
         "shots_timeseries": shots_table(acquisition, poses, result.weights, result.scanner.unit),
         "confounds_timeseries": result.confounds | filled | {"misaligned": misaligned.astype(int)},

@@ -107,6 +107,15 @@ _COLUMNS = {
     "num_volumes": ("The number of volumes.", None),
     "num_shots": ("The number of shots.", None),
     "brain_volume_ml": ("The volume of the brain mask.", "mL"),
+    "expected_error_percent": (
+        "The expected root-mean-square error of the corrected series in the brain, in percent of "
+        "the mean b=0 signal.",
+        "%",
+    ),
+    "mean_fa": ("The brain's mean fractional anisotropy, from a log-linear tensor fit.", None),
+    "mean_md": ("The brain's mean diffusivity, from the same fit.", "um^2/ms"),
+    "verdict": ("pass, check or fail, by the worst severity among the scan's findings.", None),
+    "verdict_reasons": ("The codes of the findings that are more than notes, worst first.", None),
     "num_warnings": ("The number of warnings.", None),
     "warnings": ("The warnings, separated by ' | '.", None),
 }

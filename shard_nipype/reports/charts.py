@@ -56,6 +56,13 @@ def linear_axis(
     return Axis(label, low, high, ticks_within(low, high, ticks))
 
 
+def close_axis(label: str, values: np.ndarray) -> Axis:
+    """An axis that covers the values with a small margin, and need not reach zero."""
+    margin = 0.06 * float(np.ptp(values)) or 0.01 * abs(float(values[0])) or 1.0
+    low, high = float(values.min()) - margin, float(values.max()) + margin
+    return Axis(label, low, high, ticks_within(low, high, 5))
+
+
 def log_axis(label: str, values: np.ndarray, *, decades: int = 7) -> Axis:
     """An axis that covers the positive values, down to `decades` below the largest."""
     positive = values[values > 0] if (values > 0).any() else np.ones(1)
@@ -111,6 +118,9 @@ class Chart:
         points = np.column_stack([self.across(x), self.down(y)])
         text = " ".join(f"{a},{b}" for a, b in points[np.isfinite(points).all(axis=1)].tolist())
         self.marks.append(Mark("polyline", {"points": text, "color": colour, "class": style}))
+
+    def ribbon(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str) -> None:
+        self.line(np.r_[x, x[::-1]], np.r_[low, high[::-1]], colour, "ribbon")
 
     def histogram(self, heights: np.ndarray, colour: str) -> None:
         x = np.repeat(self.x.edges(len(heights)), 2)

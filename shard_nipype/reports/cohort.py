@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.outputs.status import Status, read_statuses
 from shard_nipype.outputs.stored_tables import DAMAGE, number
+from shard_nipype.provenance import digest
 from shard_nipype.reports.protocols import Protocol, protocol_of
-from shard_nipype.reports.stored import StoredScan
+from shard_nipype.reports.ratings import Rating
+from shard_nipype.reports.stored import StoredScan, findings_in
 
 # Each metric, and the level under which it is rounding error and counts as zero.
 METRICS = {"translation_metric": 1e-12, "rotation_metric": 1e-16, "outlier_ratio": 1e-6}
@@ -23,11 +27,28 @@ class Member:
     status: str
     cause: str = ""
     quality: dict[str, str] = field(default_factory=dict)
+    sidecar: dict[str, Any] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
     protocol: Protocol = field(default_factory=dict)
     differences: list[str] = field(default_factory=list)
     summary: float = np.nan
     percentile: float = np.nan
     group: str = ""
+    rating: Rating = field(default_factory=Rating)
+
+    @property
+    def verdict(self) -> str:
+        """Empty without a result, or for one of a release that gave none."""
+        return self.quality.get("verdict", "")
+
+    @property
+    def result(self) -> str:
+        """Changes when the scan is corrected to another result."""
+        return digest(self.quality)[:8] if self.quality else ""
+
+    @property
+    def is_rating_stale(self) -> bool:
+        return self.rating.result not in ("", self.result)
 
     @property
     def has_misaligned_volumes(self) -> bool:
@@ -58,8 +79,15 @@ def _read_member(stored: StoredScan, status: Status | None) -> Member:
     if status.state != "done":
         return Member(stored, status.state, status.cause)
     try:
-        protocol = protocol_of(stored.sidecar())
-        return Member(stored, "done", quality=stored.quality(), protocol=protocol)
+        sidecar = stored.sidecar()
+        return Member(
+            stored,
+            "done",
+            quality=stored.quality(),
+            sidecar=sidecar,
+            findings=findings_in(sidecar),
+            protocol=protocol_of(sidecar),
+        )
     except DAMAGE as error:
         return Member(stored, "missing", f"Its results cannot be read: {error}")
 

@@ -1,11 +1,12 @@
-"""The paper's histograms and scatter plots of a cohort's motion."""
+"""The paper's histograms and scatter plots of a cohort's motion, and what still shows of it."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from shard_nipype.reports.charts import Axis, Chart, linear_axis, log_axis
+from shard_nipype.reports.charts import Axis, Chart, close_axis, linear_axis, log_axis
 from shard_nipype.reports.cohort import Member, column, percentiles
+from shard_nipype.reports.motion_effects import MEASURES, MOTIONS, Effect
 
 DEGREES_SQUARED = (180 / np.pi) ** 2
 
@@ -39,6 +40,26 @@ def cohort_charts(
         _scatter(rotation, outliers, members, colours, links),
         ranking,
     ]
+
+
+def effect_chart(effect: Effect, colours: dict[str, str], links: dict[str, str]) -> Chart:
+    """The scans, over the fitted line and its 95% interval."""
+    measure, motion = (
+        name[0].upper() + name[1:] + f" ({unit})" * bool(unit)
+        for name, unit, _ in (MEASURES[effect.measure], MOTIONS[effect.motion])
+    )
+    along = np.linspace(effect.x.min(), effect.x.max(), 24)
+    limits = effect.line.interval(along - effect.x.mean()) if effect.line else np.empty((3, 0))
+    y_axis = close_axis(measure, np.r_[effect.y, limits.ravel()])
+    chart = Chart(linear_axis(motion, effect.x), y_axis, width=300, top=8)
+    if effect.line:
+        chart.ribbon(along, limits[0], limits[2], "#555555")
+    for member, x, y in zip(effect.members, effect.x, effect.y, strict=True):
+        name = member.stored.name
+        chart.dot(x, y, colours[member.group], tooltip=name, link=links[name], key=name)
+    if effect.line:
+        chart.line(along, limits[1], "#1c2530", "curve")
+    return chart
 
 
 def spearman(x: np.ndarray, y: np.ndarray) -> float:

@@ -5,7 +5,9 @@ from typing import Any
 
 from shard_nipype.io.tsv import format_cells, text_cell
 from shard_nipype.outputs.stored_tables import DAMAGE, number
+from shard_nipype.outputs.tables import describe_columns as describe_measures
 from shard_nipype.reports.cohort import Divisor, Member
+from shard_nipype.reports.study import Column, Study
 
 _LEADING = {
     "participant_id": {"Description": "The subject."},
@@ -38,7 +40,11 @@ _TRAILING = {
         "Description": "How the scan's acquisition or processing differs from that of most scans."
     },
     "cause": {"Description": "Why the scan has no quality measures."},
+    "rating": {"Description": "The reviewer's rating: accept, unsure or exclude."},
+    "rating_comment": {"Description": "The reviewer's comment."},
 }
+# Always there, though the first two releases did not measure them.
+_LATER = ("expected_error_percent", "mean_fa", "mean_md", "verdict", "verdict_reasons")
 
 
 def describe_columns(
@@ -53,6 +59,7 @@ def describe_columns(
             except DAMAGE:
                 described = {}
             measures |= {name: described.get(name, {"Description": name}) for name in new}
+    measures |= describe_measures(name for name in _LATER if name not in measures)
     shells = sorted((name for name in measures if name.startswith("snr_b")), key=_bvalue)
     order = [name for name in measures if name not in shells and name != "warnings"]
     order += shells + ["warnings"] * ("warnings" in measures)
@@ -69,8 +76,23 @@ def _bvalue(name: str) -> float:
     return number(name.removeprefix("snr_b"))
 
 
-def as_tsv(members: Sequence[Member], columns: Sequence[str]) -> str:
-    rows = [list(columns)]
+def study_columns(
+    study: Study, members: Sequence[Member], ours: Sequence[str]
+) -> dict[str, Column]:
+    """By their headings: their own, or with `dataset_` in front of one that is `ours`."""
+    columns: dict[str, Column] = {}
+    for column in study.columns.values():
+        heading = text_cell(column.name)
+        if heading == "group" and study.values(heading) == [member.group for member in members]:
+            continue  # it is there already, as what the cohort is split by
+        while heading in ours or heading in columns:
+            heading = f"dataset_{heading}"
+        columns[heading] = column
+    return columns
+
+
+def as_tsv(members: Sequence[Member], columns: Sequence[str], study: dict[str, Column]) -> str:
+    rows = [[*columns, *study]]
     for member in members:
         stored = member.stored
         row = member.quality | {
@@ -83,6 +105,9 @@ def as_tsv(members: Sequence[Member], columns: Sequence[str]) -> str:
             "group": member.group,
             "protocol_differences": "; ".join(member.differences),
             "cause": member.cause,
+            "rating": member.rating.rating,
+            "rating_comment": member.rating.comment,
         }
-        rows.append([text_cell(row.get(name, "")) for name in columns])
+        row |= {name: x.value(stored.subject, stored.session) for name, x in study.items()}
+        rows.append([text_cell(row.get(name, "")) for name in rows[0]])
     return format_cells(rows)

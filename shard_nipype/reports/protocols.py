@@ -12,7 +12,7 @@ Protocol = dict[str, tuple[Any, ...]]
 
 # Measurements that jitter between scans. Counts and names must be equal.
 _APPROXIMATE = {"b-values", "voxel size (mm)", "echo time (s)", "TR (s)", "readout time (s)"}
-_TOLERANCE = 0.02
+TOLERANCE = 0.02
 
 
 def protocol_of(sidecar: dict[str, Any]) -> Protocol:
@@ -91,7 +91,7 @@ def _commonest(name: str, values: list[tuple[Any, ...]]) -> tuple[Any, ...]:
 def _alike(name: str, first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
     if name not in _APPROXIMATE or len(first) != len(second):
         return first == second
-    return all(math.isclose(a, b, rel_tol=_TOLERANCE) for a, b in zip(first, second, strict=True))
+    return all(math.isclose(a, b, rel_tol=TOLERANCE) for a, b in zip(first, second, strict=True))
 
 
 def _text(values: tuple[Any, ...]) -> str:

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from shard_nipype.finding import Finding
 from shard_nipype.io.text import read_json
 from shard_nipype.outputs.stored_tables import read_rows
 from shard_nipype.scan import derivatives_folder
 
 FIGURE_INDEX = "_desc-index_figures.json"
+
+
+def findings_in(sidecar: dict[str, Any]) -> list[Finding]:
+    """The first two releases kept only the sentences."""
+    return list(map(Finding.of, sidecar.get("Findings", sidecar["Warnings"])))
 
 
 @dataclass(frozen=True)

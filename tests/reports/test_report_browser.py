@@ -1,5 +1,6 @@
 """Both pages in headless Chromium."""
 
+import csv
 import shutil
 
 import pytest
@@ -28,7 +29,8 @@ def browser():
 def out_dir(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
     texts = {name: [MARKUP] for name in ("Warnings", "Assumptions", "Sources")}
-    quality = {"num_warnings": 1, "warnings": MARKUP, "translation_metric": 99}
+    texts["Findings"] = [{"Code": "bvec-axes", "Severity": "fail", "Text": MARKUP}]
+    quality = {"num_warnings": 1, "warnings": MARKUP, "translation_metric": 99, "verdict": "fail"}
     write_result(folder, session="a", quality=quality, **texts).draw(folder)
     write_status(folder, Status("sub-01_ses-b", "01", "b", "failed", MARKUP, MARKUP, MARKUP))
     write_subject_page(folder, "01")
@@ -61,7 +63,7 @@ def visit(browser, out_dir):
 
 
 def shown(page, column):
-    return page.locator(f"tbody tr:visible td:nth-child({column})").all_inner_texts()
+    return page.locator(f"#scans tbody tr:visible td:nth-child({column})").all_inner_texts()
 
 
 @pytest.mark.parametrize(("name", "count"), [("sub-01.html", 6), ("group.html", 4)])
@@ -108,7 +110,7 @@ def test_the_table_sorts_with_absent_scans_last(visit):
         *figures, failed, missing = shown(page, 8)
         assert failed == missing == "n/a"
         assert figures == sorted(figures, key=float, reverse=descending)
-    page.get_by_role("button", name="Scan").click()
+    page.get_by_role("button", name="Scan", exact=True).click()
     assert shown(page, 1)[-1] == "sub-020"
 
 
@@ -116,10 +118,11 @@ def test_the_table_filters_and_the_plots_follow(visit):
     page = visit("group.html")
     page.fill("#search", "OSLO")
     assert shown(page, 1) == ["sub-001"] and page.inner_text("#shown") == "1"
-    assert page.locator(".dot:not(.faded)").count() == 2
+    assert page.locator(".dot:not(.faded)").count() == 6
     page.fill("#search", "")
     for choice, names in {
         "absent": ["sub-01_ses-b", "sub-02"],
+        "fail": ["sub-01_ses-a"],
         "warned": ["sub-01_ses-a"],
         "unusual": [f"sub-03_ses-{LONG_SESSION}"],
     }.items():
@@ -131,10 +134,66 @@ def test_the_table_filters_and_the_plots_follow(visit):
 
 @pytest.mark.parametrize(
     ("link", "scan"),
-    [("tbody a:text('ses-b')", "sub-01_ses-b"), ("a > .dot", "sub-01_ses-a")],
+    [("#scans tbody a:text('ses-b')", "sub-01_ses-b"), ("a[href*='ses-a'] > .dot", "sub-01_ses-a")],
 )
 def test_rows_and_points_lead_to_their_scans(visit, link, scan):
     page = visit("group.html")
     page.locator(link).first.click()
     page.wait_for_url(f"**/sub-01.html#{scan}")
     assert page.inner_text(":target h2").startswith(scan)
+
+
+def test_a_findings_count_leads_to_its_scans(visit):
+    page = visit("group.html")
+    page.click("#findings a")
+    assert shown(page, 1) == ["sub-01_ses-a"]
+
+
+def test_ratings_from_the_keyboard_are_saved_and_kept_by_the_next_call(browser, tmp_path):
+    expected = write_cohort(tmp_path, 3)
+    unlisted = {"scan": "sub-999", "rating": "unsure", "comment": MARKUP.replace('"', "")}
+    write_tsv(tmp_path / "group_ratings.tsv", [unlisted])
+    address = write_group(tmp_path, tmp_path, expected).as_uri()
+    comments = [f"={MARKUP} j1s", "'+1 ü"]
+    with browser.new_context(offline=True) as context:
+        page = context.new_page()
+        page.goto(address)
+        names = shown(page, 1)
+        for key, comment in zip("31", comments, strict=True):
+            page.keyboard.type(f"j{key}c{comment}\n")
+        page.keyboard.type("j20")
+        page.reload()  # nothing is lost before it is saved
+        assert page.inner_text("#unsaved").startswith("3 not yet")
+        with page.expect_download() as download:
+            page.keyboard.press("s")
+        download.value.save_as(tmp_path / download.value.suggested_filename)
+
+    def table(name):
+        with (tmp_path / name).open(encoding="utf-8", newline="") as file:
+            return {row["scan"]: row for row in csv.DictReader(file, delimiter="\t")}
+
+    assert unlisted.items() <= table("group_ratings.tsv")["sub-999"].items()
+    assert table("group_ratings.tsv")[names[0]]["comment"] == f"'{comments[0]}"
+    write_group(tmp_path, tmp_path, expected)
+    assert [table("group_qc.tsv")[name]["rating"] for name in names] == ["exclude", "accept", "n/a"]
+    with browser.new_context() as context:  # as a colleague's browser
+        page = context.new_page()
+        page.goto(address)
+        assert [each.input_value() for each in page.locator(".comment").all()] == [*comments, ""]
+        assert page.locator("marquee").count() == 0 and not page.inner_text("#unsaved")
+        page.select_option("#show", "unrated")
+        assert shown(page, 1) == names[2:]
+
+
+def test_a_page_of_650_scans_sorts_filters_and_rates(browser, tmp_path):
+    path = write_group(tmp_path, tmp_path, write_cohort(tmp_path, 650))
+    assert path.stat().st_size < 2e6
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(path.as_uri())
+        page.get_by_role("button", name="Scan", exact=True).click()
+        page.fill("#search", "sub-65")
+        page.locator("#search").blur()
+        page.keyboard.type("j2")
+        assert shown(page, 1) == ["sub-650"]
+        assert page.locator(".rating:visible").input_value() == "unsure"

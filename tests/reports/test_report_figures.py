@@ -13,7 +13,7 @@ from shard_nipype.geometry.resampling import whole_grid
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.pipeline.results import draw_figures
 from shard_nipype.quality.encodings import EncodingImages
-from shard_nipype.reports.anisotropy import colour_anisotropy, tensor_volumes
+from shard_nipype.quality.tensor import colour_anisotropy, tensor_volumes
 from shard_nipype.reports.figures import worst_volume
 from shard_nipype.reports.mosaic import draw
 from shard_nipype.reports.planes import view_of

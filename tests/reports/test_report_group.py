@@ -11,7 +11,8 @@ from shard_nipype.outputs.status import Status, write_status
 from shard_nipype.reports.cohort import METRICS, percentiles, read_members, summary_motion
 from shard_nipype.reports.group import write_group
 from shard_nipype.reports.group_charts import spearman
-from shard_nipype.reports.grouping import as_groups, read_column
+from shard_nipype.reports.grouping import as_groups
+from shard_nipype.reports.study import read_study
 from shard_nipype.settings import Settings
 
 
@@ -127,7 +128,7 @@ def test_a_sessions_value_wins_over_its_subjects(tmp_path, encoding):
     sessions = [{"session_id": "ses-a", "site": "Bern"}, {"session_id": "ses-b", "site": "n/a"}]
     write_tsv(tmp_path / "sub-01/sub-01_sessions.tsv", sessions)
     scans = [("01", "a"), ("01", "b"), ("02", "a"), ("03", None), ("04", None)]
-    assert read_column(tmp_path, "site", scans) == ["Bern", "Zürich", "Oslo", "n/a", "n/a"]
+    assert read_study(tmp_path, scans).values("site") == ["Bern", "Zürich", "Oslo", "n/a", "n/a"]
 
 
 def test_an_unknown_column_is_refused_with_the_nearest_name(tmp_path):
