@@ -25,9 +25,21 @@ class OutputGrid:
 
     @classmethod
     def of(cls, acquisition: Acquisition) -> "OutputGrid":
-        """The first run's own voxels."""
+        """The first run's own voxels, and more of them where the reconstruction goes beyond."""
+        run, box = acquisition.scan.runs[0], acquisition.grid.box
+        added = [max(-part.start, 0) for part in box]
+        box = tuple(slice(x.start + n, x.stop + n) for x, n in zip(box, added, strict=True))
+        lengths = np.maximum(np.add(run.stack_shape, added), [part.stop for part in box])
+        to_file, affine = np.argsort(run.stack_axes), np.array(run.affine)
+        affine[:3, 3] -= affine[:3, :3] @ np.array(added[::-1])[to_file]
+        return cls(tuple(lengths[::-1][to_file].tolist()), affine, run.stack_axes, box)
+
+    @classmethod
+    def as_acquired(cls, acquisition: Acquisition) -> "OutputGrid":
+        """The first run's own voxels alone, for callers that need the input's grid."""
         run = acquisition.scan.runs[0]
-        return cls(run.shape, np.array(run.affine), run.stack_axes, acquisition.grid.box)
+        bare = cls(run.shape, np.array(run.affine), run.stack_axes, ())
+        return replace(bare, box=bare.around(acquisition.grid).box)
 
     @property
     def whole(self) -> Grid:

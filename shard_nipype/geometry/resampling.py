@@ -49,6 +49,9 @@ def resample(
 def embed(values: np.ndarray, grid: Grid, run: Run) -> np.ndarray:
     """Images (..., z, y, x) of a grid, in the whole field of view of the run it is cut from."""
     whole = np.zeros((*values.shape[:-3], *run.stack_shape), values.dtype)
-    z, y, x = grid.box
-    whole[..., z, y, x] = values
+    # A grid may reach beyond the run, and that part is left out.
+    z, y, x = (slice(max(part.start, 0), part.stop) for part in grid.box)
+    inner = whole[..., z, y, x]
+    k, j, i = (max(-part.start, 0) for part in grid.box)
+    inner[...] = values[..., k:, j:, i:][(..., *map(slice, inner.shape[-3:]))]
     return whole

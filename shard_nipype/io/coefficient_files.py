@@ -6,6 +6,7 @@ import numpy as np
 
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.io.mssh import describe_basis, read_mssh
 from shard_nipype.io.stack_images import create_stack, map_stack
 from shard_nipype.io.workfiles import read_description
@@ -48,8 +49,9 @@ def read_coefficients(path: Path | str, acquisition: Acquisition, unit: float) -
     own = [shell.bvalue for shell in acquisition.scan.shells]
     if len(shells) != len(own) or not np.allclose(shells, own, 0.05, 30):
         raise InputError(path, f"has the shells {list(shells)}, but the series {own}", _REMEDY)
-    if images.shape[1:] == run.stack_shape and np.allclose(affine, run.stack_affine, 0, 1e-2):
-        images, affine = images[(slice(None), *grid.box)], grid.affine
+    output = OutputGrid.of(acquisition)
+    if images.shape[1:] == output.whole.shape and np.allclose(affine, output.whole.affine, 0, 1e-2):
+        images, affine = images[(slice(None), *output.box)], grid.affine
     shape = (shell_rows(orders)[-1].stop, *grid.shape)
     if images.shape != shape or not np.allclose(affine, grid.affine, 0, 1e-2):
         raise InputError(path, f"is not on the grid of {run.image.name}", _REMEDY)

@@ -1,8 +1,11 @@
 """The brain in the reconstruction: found there, or drawn by the user and moved with the head."""
 
 import numpy as np
+from scipy import ndimage
 
+from shard_nipype.constants import AIR
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition, Grid
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample
@@ -10,6 +13,10 @@ from shard_nipype.preprocessing.mask import brain_mask, mask_warnings
 from shard_nipype.scan import Scan
 
 LEAST_BRAIN_VOXELS = 30  # voxels: fewer are an error in the input
+# A given mask is out of place if it misses this share of the brain, and as much of it lies on air.
+# Either alone is no fault: masks may be generous, or hold a fetus and leave out the mother.
+_DOUBTFUL, _WRONG = 0.1, 0.3
+_DARK = 0.4  # of the way from air to brain, in every shell
 
 
 def remask(
@@ -47,6 +54,38 @@ def placed(scan: Scan, drawn: Image, pose: np.ndarray, grid: Grid) -> np.ndarray
             "Give a mask that lies in the same world space as the scan.",
         )
     return mask
+
+
+def judge_drawn(scan: Scan, drawn: Image, means: dict[int, np.ndarray], grid: Grid) -> list[str]:
+    """Doubts about where the user's mask lies on the shells' `means`. Clear ones are raised."""
+    given, bvalues = placed(scan, drawn, np.eye(4), grid), [scan.shells[x].bvalue for x in means]
+    brain = brain_mask(np.array(list(means.values())), bvalues, grid.spacing[::-1].tolist())
+    if brain.all() or not brain.any():
+        return []
+    dark = ~brain
+    for image in (ndimage.uniform_filter(mean, 3) for mean in means.values()):
+        air = np.quantile(image[~brain], AIR)
+        if (contrast := np.median(image[brain]) - air) > 0:
+            dark &= image < air + _DARK * contrast
+    missed, empty = 1 - given[brain].mean(), dark[given].mean()
+    cause = (
+        f"leaves out {missed:.0%} of the brain in {scan.runs[0].image.name}, while {empty:.0%} of "
+        "it holds no signal"
+    )
+    remedy = "Give a mask in the scan's world space, or leave it out to have one made."
+    if min(missed, empty) > _WRONG:
+        if given[brain].mean() < _DOUBTFUL and given[dark].mean() > 0.5:
+            cause, remedy = f"is inverted: it {cause}", "Give a mask that is 1 in the brain."
+        raise InputError(str(scan.mask), cause, remedy)
+    if min(missed, empty) <= _DOUBTFUL:
+        return []
+    return [
+        Finding(
+            "mask-displaced",
+            "check",
+            f"{scan.mask.name if scan.mask else 'The mask'} seems displaced: it {cause}. {remedy}",
+        )
+    ]
 
 
 def mask_of(scan: Scan, means: dict[int, np.ndarray], grid: Grid) -> np.ndarray:

@@ -6,15 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
-from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.motion.align import align_volumes
 from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS, mask_of
 from shard_nipype.motion.places import commonest, shell_means
-from shard_nipype.scan import Run, Scan
 
-_MUCH_BRAIN = 0.1  # of a run's brain: losing more to the first run's field of view is warned of
 _COVERED = 0.99  # of a voxel: less lies at the edge of a run's field of view
 _AROUND = 3  # voxels around the brain that count for a run's gain, since distortion moves signal
 
@@ -62,7 +60,6 @@ def merge_runs(
         )
         place = np.linalg.inv(to_run)
         poses[volumes], affine = place @ within, place @ run.stack_affine
-        warnings += _beyond_the_output(scan, run, own, place) if brain is None else []
         if common:
             both = (
                 around
@@ -80,27 +77,13 @@ def merge_runs(
             )
         else:
             warnings.append(
-                f"{run.image.name} shares no shell with the runs before it, so its gain could not "
-                "be matched: signal ratios between their shells may be off."
+                Finding(
+                    "run-gain-unknown",
+                    "check",
+                    f"{run.image.name} shares no shell with the runs before it, so its gain could "
+                    "not be matched: signal ratios between their shells may be off.",
+                )
             )
         for shell in own.keys() - {shell for shell, mean in means.items() if mean.any()}:
             means[shell] = gains[index] * resample(Image(own[shell], affine), grid)
     return Merged(poses, gains, tuple(warnings))
-
-
-def _beyond_the_output(
-    scan: Scan, run: Run, means: dict[int, np.ndarray], pose: np.ndarray
-) -> list[str]:
-    """The result has the first run's field of view, which may be smaller than this run's."""
-    first, grid = scan.runs[0], whole_grid(run)
-    if run.shape == first.shape and np.allclose(run.affine, first.affine, atol=1):
-        return []
-    to_first = np.linalg.solve(first.stack_affine, pose)
-    voxels = transformed(to_first, grid.points(mask_of(scan, means, grid)).T).T
-    lost = ((voxels < -0.5) | (voxels > np.array(first.stack_shape[::-1]) - 0.5)).any(axis=1).mean()
-    if lost < _MUCH_BRAIN:
-        return []
-    return [
-        f"{lost:.0%} of the brain in {run.image.name} lies outside {first.image.name}, whose field "
-        "of view the result has, and is lost. Leave that run out, or pass --separate-all-dwis."
-    ]

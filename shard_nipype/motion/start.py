@@ -9,9 +9,12 @@ from scipy import ndimage
 from shard_nipype.constants import AIR
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.acquisition import Acquisition, Grid, Pivot
+from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import exp_twist, mean_pose
 from shard_nipype.geometry.resampling import Image, whole_grid
-from shard_nipype.motion.masks import placed, remask
+from shard_nipype.geometry.smooth_image import transformed
+from shard_nipype.motion.masks import judge_drawn, placed, remask
+from shard_nipype.motion.overhang import find_overhangs, whole_brain, widened
 from shard_nipype.motion.places import find_places, shell_means
 from shard_nipype.motion.runs import merge_runs
 from shard_nipype.noise import Noise
@@ -44,10 +47,12 @@ def find_start(
 ) -> Start:
     """Find the head in every volume, and cut the grid to it at its mean pose.
 
-    Without `search`, it is taken to lie still within each run. A `drawn` mask is the brain.
+    The grid has the first run's voxels, and leaves its field of view where the brain does. Without
+    `search`, the head is taken to lie still within each run. A `drawn` mask is the brain.
     """
     whole, fixed = Acquisition(scan, whole_grid(scan.runs[0])), scan.supplied.motion
     places = np.tile(np.eye(4), (len(whole.directions), 1, 1))
+    doubts = _judge(whole, series, drawn) if drawn else []
     if fixed:
         places = whole.volume_poses(exp_twist(np.array(fixed)))
     elif search:
@@ -65,12 +70,20 @@ def find_start(
     mask = remask(whole, poses, np.ones(len(poses)), means, drawn)
     scanner = Scanner(merged.gains / _level(scan, means, mask))
     margin = _MARGIN_MM + (_DISTORTION_MM if scan.field else 0)
-    box = _head_box(means[0], mask, margin / whole.grid.spacing[::-1])
-    grid, points = Grid.of(scan.runs[0], box), whole.grid.points(mask)
-    scan = replace(scan, warnings=scan.warnings + merged.warnings)
+    margins = margin / whole.grid.spacing[::-1]
+    overhangs = find_overhangs(whole, series, poses, mask, drawn)
+    box = widened(whole.grid, _head_box(means[0], mask, margins), overhangs, margins)
+    grid = Grid.of(scan.runs[0], box)
+    mask = whole_brain(Image(mask, whole.grid.affine), overhangs, grid)
+    points = grid.points(mask)
+    scan = replace(
+        scan,
+        warnings=(*scan.warnings, *doubts, *merged.warnings),
+        assumptions=scan.assumptions + _note_widening(Acquisition(scan, grid)),
+    )
     reach = _reach(points, whole.volume_poses(poses), grid)
     acquisition = Acquisition(scan, grid, Pivot.of(points), reach, noise=tuple(noise))
-    return Start(acquisition, poses, np.ascontiguousarray(mask[box]), scanner)
+    return Start(acquisition, poses, mask, scanner)
 
 
 def start_at(
@@ -82,6 +95,30 @@ def start_at(
         mask = remask(whole, poses, np.ones(len(poses)), means, None)
     acquisition = replace(whole, pivot=Pivot.of(whole.grid.points(mask)))
     return Start(acquisition, poses, mask, Scanner(np.array([1 / _level(whole.scan, means, mask)])))
+
+
+def _judge(whole: Acquisition, series: list[np.ndarray], drawn: Image) -> list[str]:
+    """The user's mask against the volumes that it was drawn on, before it guides their search."""
+    scan, usable = whole.scan, np.flatnonzero(whole.usable_volumes)
+    volume = usable[0] if scan.mask_volume is None else scan.mask_volume
+    stack, values = whole.stack_of(volume), series[whole.run_of_volume[volume]]
+    own = np.array(stack.volumes)
+    if scan.mask_volume is not None:
+        own, values = np.array([volume]), values[volume - own[0]][None]
+    rest, grid = np.tile(np.eye(4), (len(own), 1, 1)), whole_grid(stack.run)
+    means = shell_means(values, grid.affine, np.array(scan.shell_of_volume)[own], rest, grid)
+    return judge_drawn(scan, drawn, means, grid)
+
+
+def _note_widening(acquisition: Acquisition) -> tuple[str, ...]:
+    run, shape = acquisition.scan.runs[0], OutputGrid.of(acquisition).shape
+    sizes = [" × ".join(map(str, each)) for each in (run.shape, shape)]
+    note = (
+        f"At the head's mean pose, the brain does not fit into the {sizes[0]} voxels of "
+        f"{run.image.name}, so the outputs' grid is extended to {sizes[1]}. The added part is "
+        "reconstructed from only those volumes that cover it."
+    )
+    return (note,) * (shape != tuple(run.shape))
 
 
 def _means(
@@ -109,11 +146,12 @@ def _level(scan: Scan, means: np.ndarray, mask: np.ndarray) -> float:
 
 def _reach(brain: np.ndarray, poses: np.ndarray, grid: Grid) -> float:
     """How far, in mm, the brain's points go beyond the grid and its margin when the head moves."""
-    to_voxels = np.linalg.inv(poses @ grid.affine)[:, :3]
-    voxels = to_voxels[..., :3] @ brain[:: 1 + len(brain) // 3000].T + to_voxels[..., 3:]
-    last = np.array(grid.shape[::-1]) - 1
-    beyond = np.maximum(-voxels.min(axis=(0, 2)), voxels.max(axis=(0, 2)) - last) * grid.spacing
-    return max(float(beyond[:2].max()), 0.0)
+    sample, last = brain[:: 1 + len(brain) // 3000].T, np.array(grid.shape[::-1]) - 1
+    beyond = np.zeros(3)
+    for to_voxels in np.linalg.inv(np.unique(poses, axis=0) @ grid.affine):
+        voxels = transformed(to_voxels, sample)
+        beyond = np.max([beyond, -voxels.min(axis=1), voxels.max(axis=1) - last], axis=0)
+    return float((beyond * grid.spacing)[:2].max())
 
 
 def _head_box(image: np.ndarray, mask: np.ndarray, margins: np.ndarray) -> tuple[slice, ...]:

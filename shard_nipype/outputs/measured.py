@@ -190,8 +190,8 @@ def _fading(
 
 
 def _field_of_view(acquisition: Acquisition, output: OutputGrid) -> tuple[Grid, np.ndarray]:
-    """The output's box around the first run's field of view, and as uint8 what lies within."""
-    first = whole_grid(acquisition.scan.runs[0])
-    grid = output.around(first)
-    inside = resample(Image(np.ones(first.shape), first.affine), grid, order=0)
+    """The output's box around the scan's field of view, and as uint8 what lies within."""
+    own = OutputGrid.of(acquisition).whole
+    grid = output.around(own)
+    inside = resample(Image(np.ones(own.shape), own.affine), grid, order=0)
     return grid, inside.astype(np.uint8)

@@ -71,7 +71,7 @@ def in_first_volume(
     a weight between the two would take some of its noise away.
     """
     acquisition = raw.acquisition
-    grid = OutputGrid.of(acquisition)
+    grid = OutputGrid.as_acquired(acquisition)
     grid = replace(grid, pose=first_volume_frame(acquisition, poses, scanner))
     outliers = weights.shots < 0.5
     # A volume whose pose was not found has no place to go to, whatever is asked.

@@ -132,7 +132,7 @@ def result(scan: Scan, settings: Settings) -> Table:
              "measured=anat_measured filled=anat_filled", when=measured and bool(scan.anatomy)),
         Step("metrics", results.measure_motion, "acquisition poses weights", "metrics confounds"),
         Step("assess", results.assess,
-             "raw poses weights mask coefficients field scanner measurements history",
+             f"raw {_FIT} field scanner measurements history",
              "assessment encodings"),
         Step("signal", results.measure_signal, f"{fit} scanner noise loaded grid measured",
              "signal cnr"),

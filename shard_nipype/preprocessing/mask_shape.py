@@ -6,6 +6,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull
 
+from shard_nipype.finding import Finding
+
 # Of its convex hull. A brain fills 0.8 to 0.95, the least with a length of spinal cord.
 _LEAST_SOLIDITY = 0.75
 _MOST_LITRES = 2.4  # a large adult skull holds 2.0
@@ -26,9 +28,13 @@ def mask_warnings(
     if fault is None:
         return []
     return [
-        f"{name + ': the' if name else 'The'} mask is probably not the brain, as it {fault}. "
-        "Motion and outliers are found within the mask, so they may be wrong. Look at it, and "
-        "give a better one with --mask."
+        Finding(
+            "implausible-mask",
+            "check",
+            f"{name + ': the' if name else 'The'} mask is probably not the brain, as it {fault}. "
+            "Motion and outliers are found within the mask, so they may be wrong. Look at it, and "
+            "give a better one with --mask.",
+        )
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from shard_nipype.method import Method
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.progress import History
@@ -13,9 +14,11 @@ from shard_nipype.motion.registration import Measurements
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.preprocessing.mask import mask_warnings
 from shard_nipype.quality.alignment import warn_of_misaligned
+from shard_nipype.quality.artefacts import check_artefacts
 from shard_nipype.quality.checks import check_result
 from shard_nipype.quality.encodings import check_encodings, compare_encodings
 from shard_nipype.quality.gradient_axes import check_gradients
+from shard_nipype.quality.leftovers import measure_leftovers
 from shard_nipype.quality.slice_order import check_slice_order
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.gains import calibrated
@@ -33,6 +36,7 @@ class Assessment:
 
 def assess(
     raw: Series,
+    series: Series,
     poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
@@ -41,16 +45,21 @@ def assess(
     scanner: Scanner,
     measurements: Measurements,
     history: History,
+    method: Method,
     threads: int = 1,
 ) -> dict[str, Any]:
     """Check the result against itself and the metadata. NaN stands for what cannot be measured."""
     acquisition, scene = raw.acquisition, Scene(raw.acquisition, poses, field)
-    series = calibrated(raw, scanner)
-    encodings = compare_encodings(series, scene, scanner, weights.shots, mask, threads)
+    leftovers = measure_leftovers(
+        series, poses, weights.shots, mask, coefficients, method.model, threads
+    )
+    raw, scan = calibrated(raw, scanner), acquisition.scan
+    encodings = compare_encodings(raw, scene, scanner, weights.shots, mask, threads)
     warnings = (
         *warn_of_misaligned(acquisition, weights.shots, history.misaligned),
         *(field.warnings if field else ()),
-        *mask_warnings(mask, acquisition.grid.spacing[::-1], acquisition.scan.name),
+        *check_artefacts(raw, poses, mask, coefficients, leftovers),
+        *mask_warnings(mask, acquisition.grid.spacing[::-1], (scan.mask or scan).name),
         *check_gradients(acquisition, coefficients, mask),
         *check_encodings(encodings),
         *check_slice_order(acquisition, weights.shots, measurements),

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.resampling import embed, whole_grid
+from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.model.coverage import coverage
 from shard_nipype.model.directions import determined_orders
 from shard_nipype.model.gaps import brain_in_slices, find_gaps
@@ -42,18 +45,28 @@ def _too_few_directions(
         order = max(qspace.orders[shell] for shell in shells)
         planned = max(scan.shells[shell].order for shell in shells)
         if order < planned:
+            advice = "" if order else " Do not estimate anisotropy from it."
             warnings.append(
-                f"{scan.run_names}: after outlier rejection and head rotation, the directions of "
-                f"the {name} determine order {order} but not {planned}, so it is fitted with "
-                f"harmonic order {order}." + " Do not estimate anisotropy from it." * (order == 0)
+                Finding(
+                    "order-lowered-by-motion",
+                    "check",
+                    f"{scan.run_names}: after outlier rejection and head rotation, the directions "
+                    f"of the {name} determine order {order} but not {planned}, so it is fitted "
+                    f"with harmonic order {order}.{advice}",
+                )
             )
         needed = rows.stop - rows.start
         short = np.mean(measured[np.isin(scan.shell_of_volume, shells)].sum(axis=0) < needed)
         if order and short > _OFTEN:
             warnings.append(
-                f"{scan.run_names}: in {short:.0%} of the brain, the {name} has fewer directions "
-                f"left than the {needed} that harmonic order {order} needs. The others were "
-                "rejected, or outside the field of view. Anisotropy is underestimated there."
+                Finding(
+                    "too-few-directions",
+                    "fail" if short > 0.5 else "check",
+                    f"{scan.run_names}: in {short:.0%} of the brain, the {name} has fewer "
+                    f"directions left than the {needed} that harmonic order {order} needs. The "
+                    "others were rejected, or outside the field of view. Anisotropy is "
+                    "underestimated there.",
+                )
             )
     return warnings
 
@@ -67,33 +80,43 @@ def _filled_slices(
         slices = slices[brain_in_slices(acquisition, poses, mask, volume)[slices].any(axis=(1, 2))]
         if len(slices):
             warnings.append(
-                f"{acquisition.stack_of(volume).run.image.name}: volume {volume} of the scan lost "
-                f"its signal in slice{'s' * (len(slices) > 1)} {', '.join(map(str, slices))}, and "
-                f"no other b={acquisition.scan.bvalues[volume]:.0f} volume covers that part of the "
-                "brain. The result there is an estimate: leave it out of measurements in small "
-                "regions."
+                Finding(
+                    "slices-estimated",
+                    "note",
+                    f"{acquisition.stack_of(volume).run.image.name}: volume {volume} of the scan "
+                    f"lost its signal in slice{'s' * (len(slices) > 1)} "
+                    f"{', '.join(map(str, slices))}, and no other "
+                    f"b={acquisition.scan.bvalues[volume]:.0f} volume covers that part of the "
+                    "brain. The result there is an estimate: leave it out of measurements in "
+                    "small regions.",
+                )
             )
     return warnings
 
 
 def _left_field_of_view(acquisition: Acquisition, poses: np.ndarray, mask: np.ndarray) -> list[str]:
-    points = acquisition.grid.points(mask)
+    """Of the brain within the first run's. What an extended grid adds is known to lack volumes."""
+    run = acquisition.scan.runs[0]
+    points = whole_grid(run).points(embed(mask, acquisition.grid, run))
     points = points[:: 1 + len(points) // 2000]
     outside = np.empty(len(acquisition.directions))
-    poses = acquisition.volume_poses(poses)
-    for stack in acquisition.stacks:
-        to_voxels = np.linalg.inv(poses[stack.volumes] @ stack.window.affine)
-        voxels = points @ to_voxels[:, :3, :3].swapaxes(1, 2) + to_voxels[:, None, :3, 3]
-        beyond = (voxels < -0.5) | (voxels > np.array(stack.window.shape[::-1]) - 0.5)
-        outside[stack.volumes] = beyond.any(axis=2).mean(axis=1)
+    for volume, pose in enumerate(acquisition.volume_poses(poses)):
+        window = acquisition.stack_of(volume).window
+        voxels = transformed(np.linalg.inv(pose @ window.affine), points.T).T
+        beyond = (voxels < -0.5) | (voxels > np.array(window.shape[::-1]) - 0.5)
+        outside[volume] = beyond.any(axis=1).mean()
     affected = outside > _LEFT_VIEW
     if affected.mean() <= _OFTEN:
         return []
     return [
-        f"{acquisition.scan.run_names}: in {affected.sum()} of {len(outside)} volumes, more than "
-        f"{_LEFT_VIEW:.0%} of the brain (up to {outside.max():.0%}) lay outside the field of view. "
-        "The edges of the brain are reconstructed from fewer data, so treat measurements there "
-        "with care."
+        Finding(
+            "brain-out-of-view",
+            "check",
+            f"{acquisition.scan.run_names}: in {affected.sum()} of {len(outside)} volumes, more "
+            f"than {_LEFT_VIEW:.0%} of the brain (up to {outside.max():.0%}) lay outside the field "
+            "of view. The edges of the brain are reconstructed from fewer data, so treat "
+            "measurements there with care.",
+        )
     ]
 
 
@@ -104,10 +127,14 @@ def _not_converged(acquisition: Acquisition, history: History) -> list[str]:
     if last.change(acquisition) <= _CONVERGED:
         return []
     return [
-        f"{acquisition.scan.run_names}: registration did not converge. The last epoch still "
-        f"changed the motion estimates by {last.translation_change:.2f} mm and "
-        f"{last.rotation_change:.2f}°. Look at the motion and the corrected images in the report "
-        "before using this scan."
+        Finding(
+            "not-converged",
+            "check",
+            f"{acquisition.scan.run_names}: registration did not converge. The last epoch still "
+            f"changed the motion estimates by {last.translation_change:.2f} mm and "
+            f"{last.rotation_change:.2f}°. Look at the motion and the corrected images in the "
+            "report before using this scan.",
+        )
     ]
 
 
@@ -115,7 +142,11 @@ def _unmasked(acquisition: Acquisition, mask: np.ndarray) -> list[str]:
     if acquisition.scan.mask or not mask.all():
         return []
     return [
-        f"{acquisition.scan.run_names}: the images show no background, so the brain mask covers "
-        "the whole field of view. That is right for images cropped to within the brain. Otherwise "
-        "the signal is too weak to find the brain: give a mask with --mask."
+        Finding(
+            "no-background",
+            "check",
+            f"{acquisition.scan.run_names}: the images show no background, so the brain mask "
+            "covers the whole field of view. That is right for images cropped to within the "
+            "brain. Otherwise the signal is too weak to find the brain: give a mask with --mask.",
+        )
     ]

@@ -1,6 +1,7 @@
 """Figures of the signal that other tools give too: SNR, contrast to noise, and neighbours."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
 from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import chunks, thread_map
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.term import Scanner
 
 _MOST_POINTS = 60_000  # voxels that a correlation is taken over
+_SAMPLES_AT_ONCE = 2_000_000  # of those voxels in all volumes, which bounds the memory
 _LEAST_VOLUMES = 3  # of a shell, for its residuals to show its noise
 
 
@@ -57,20 +59,27 @@ def measure_signal(
         for name, ratios in (("snr", snr), ("cnr", cnr))
         for label, value in zip(shell_labels(scan), ratios, strict=True)
     }
-    points, affine = sample_points(acquisition), acquisition.grid.affine
-    runs = zip(loaded, scan.runs, strict=True)
-    before = np.concatenate([at_points(x, run.stack_affine, points) for x, run in runs])
-    if measured is None:
-        after = factors @ at_points(restored.images, affine, points)
-    else:
-        grid = grid or OutputGrid.of(acquisition)
-        after = at_points(grid.to_stack_order(measured.T), grid.whole.affine, points)
+    affine, output = acquisition.grid.affine, grid or OutputGrid.of(acquisition)
+
+    def before(points: np.ndarray) -> np.ndarray:
+        runs = zip(loaded, scan.runs, strict=True)
+        return np.concatenate([at_points(x, run.stack_affine, points) for x, run in runs])
+
+    def after(points: np.ndarray) -> np.ndarray:
+        if measured is None:
+            return factors @ at_points(restored.images, affine, points)
+        return at_points(output.to_stack_order(measured.T), output.whole.affine, points)
+
+    points = sample_points(acquisition)
     (brain,) = at_points(mask[None], affine, points)
-    figures |= {
-        f"{stage}_{masked}neighbor_corr": neighbour_correlation(samples[:, where], scan)
-        for stage, samples in (("raw", before), ("preproc", after))
-        for masked, where in (("", slice(None)), ("masked_", brain))
-    }
+    neighbours, at_once = Neighbours.of(scan), _SAMPLES_AT_ONCE // len(factors)
+    for stage, read in (("raw", before), ("preproc", after)):
+        inside, outside = (
+            neighbours.moments(read(own[:, part]) for part in chunks(own.shape[1], at_once))
+            for own in (points[:, brain], points[:, ~brain])
+        )
+        figures[f"{stage}_neighbor_corr"] = neighbours.correlation(inside + outside)
+        figures[f"{stage}_masked_neighbor_corr"] = neighbours.correlation(inside)
     figures |= {"noise_sigma": sigma * scanner.unit} if sigma > 0 else {}
     return {"signal": figures, "cnr": maps}
 
@@ -187,20 +196,41 @@ def at_points(images: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.
     return found
 
 
-def neighbour_correlation(samples: np.ndarray, scan: Scan) -> float:
+@dataclass(frozen=True)
+class Neighbours:
     """The mean correlation of each weighted volume with the nearest other one in q-space.
 
-    It is that of Yeh et al. (NeuroImage 2019). `samples` is (volume, voxel).
+    It is that of Yeh et al. (NeuroImage 2019), from sums over a few voxels at a time.
     """
-    weighted = scan.bvalues > 0
-    q = (np.sqrt(scan.bvalues)[:, None] * scan.directions)[weighted]
-    if len(q) < 2 or not samples.size:
-        return np.nan
-    lengths = np.square(q).sum(axis=1)
-    distances = lengths[:, None] + lengths - 2 * np.abs(q @ q.T)
-    np.fill_diagonal(distances, np.inf)
-    centred = np.array(samples[weighted], float, copy=None)
-    centred -= centred.mean(axis=1, keepdims=True)
-    nearest, norms = distances.argmin(axis=1), np.sqrt(np.vecdot(centred, centred)) + 1e-30
-    products = [own @ centred[other] for own, other in zip(centred, nearest, strict=True)]
-    return float(np.mean(products / norms / norms[nearest]))
+
+    volumes: np.ndarray
+    nearest: np.ndarray  # among those
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Neighbours":
+        volumes = np.flatnonzero(scan.bvalues > 0)
+        q = (np.sqrt(scan.bvalues)[:, None] * scan.directions)[volumes]
+        lengths, nearest = np.square(q).sum(axis=1), np.empty(len(q), int)
+        for part in chunks(len(q), _SAMPLES_AT_ONCE // max(len(q), 1)):
+            distances = lengths[part, None] + lengths - 2 * np.abs(q[part] @ q.T)
+            np.fill_diagonal(distances[:, part], np.inf)
+            nearest[part] = distances.argmin(axis=1)
+        return cls(volumes, nearest)
+
+    def moments(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """Σ1, Σx, Σx² and Σxy for each volume x and its neighbour y. Parts are (volume, voxel)."""
+        sums = np.zeros((4, len(self.volumes)))
+        for part in parts:
+            x = part[self.volumes].astype(float)
+            sums[0] += x.shape[1]
+            sums[1:] += x.sum(axis=1), np.vecdot(x, x), np.vecdot(x, x[self.nearest])
+        return sums
+
+    def correlation(self, moments: np.ndarray) -> float:
+        count, total, squares, products = moments
+        if len(count) < 2 or not count.all():
+            return np.nan
+        norms = np.sqrt(np.maximum(squares - total**2 / count, 0))
+        scales = norms * norms[self.nearest]
+        covariances = products - total * total[self.nearest] / count
+        return float(np.mean(covariances / np.where(scales > 0, scales, np.inf)))

@@ -123,10 +123,10 @@ def test_a_first_run_without_signal_sets_neither_pose_nor_intensity(still, noise
     np.testing.assert_allclose(start.poses - np.eye(4), 0, atol=1e-9)
 
 
-def test_a_first_run_that_crops_the_others_is_warned_of(still):
+def test_a_first_run_that_is_a_slab_does_not_crop_the_others(still):
     slab = still[1][0][still[0].bvalues.argmin(), :18]
-    warnings = find_start(*with_first_run(*still, slab)).acquisition.scan.warnings
-    assert any("whose field of view the result has" in text for text in warnings)
+    start = find_start(*with_first_run(*still, slab))
+    assert start.mask.sum() == pytest.approx(find_start(*still).mask.sum(), rel=0.05)
 
 
 @pytest.mark.parametrize("wrong", [(), (3,), tuple(range(24, 40))], ids=["none", "one", "many"])

@@ -21,9 +21,9 @@ from scenes import (
 from shard_nipype.noise import Noise
 from shard_nipype.outputs.images import model_factors
 from shard_nipype.quality.signal import (
+    Neighbours,
     at_points,
     contrast_to_noise,
-    neighbour_correlation,
     noise_level,
     sample_points,
 )
@@ -73,4 +73,5 @@ def test_the_neighbours_correlation_is_dipys(scene):
     table, brain = gradient_table(scan.bvalues, bvecs=scan.directions), ball(data.shape[1:])
     for mask in (np.ones_like(brain), brain):
         theirs = neighboring_dwi_correlation(data.T, table, mask=mask.T)
-        assert neighbour_correlation(samples[:, mask.ravel()], scan) == pytest.approx(theirs, 1e-3)
+        neighbours, parts = Neighbours.of(scan), np.array_split(samples[:, mask.ravel()], 3, axis=1)
+        assert neighbours.correlation(neighbours.moments(parts)) == pytest.approx(theirs, 1e-3)
