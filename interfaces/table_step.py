@@ -1,6 +1,7 @@
 """The interface of every step in the table that has no public one."""
 
 import typing
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from shard_nipype.interfaces.outputs import Outputs, output_traits
 from shard_nipype.outputs.result import Result
 from shard_nipype.pipeline.step import Step
 from shard_nipype.settings import Settings
+
+_hints = cache(typing.get_type_hints)
 
 
 class TableStepInputSpec(DynamicTraitedSpec, StepInputSpec):
@@ -42,7 +45,7 @@ class TableStep(StepInterface):
         given = Inputs(self.inputs, scan=step.options.get("scan"))
         if self.inputs.skip:
             return {x: given.get(x) for name, _ in step.outputs for x in output_traits(name)}
-        kinds = typing.get_type_hints(Result) | typing.get_type_hints(step.function)
+        kinds = _hints(Result) | _hints(step.function)
         out = Outputs(given, folder)
         context = {"settings": given.settings, "method": given.method, "threads": given.threads}
         context |= {"allocate": out.allocate, "create": out.create, "folder": folder}

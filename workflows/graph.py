@@ -1,6 +1,6 @@
 """From rows of the table of steps to Nipype's nodes and connections."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -106,8 +106,8 @@ class Graph:
     def _add_stage(self, stage: Stage) -> None:
         inner = stage_workflow(stage, self._nodes)
         for name in (*_FIXED, *_CARRIED):
-            for trait, end in zip(input_traits(name), self._ends(name), strict=False):
-                self.connect(end, inner, f"inputnode.{trait}")
+            pairs = zip(input_traits(name), self._ends(name), strict=False)
+            self.connect(inner, {f"inputnode.{trait}": end for trait, end in pairs})
         for name in _CARRIED:
             self.sources[name] = [(inner, f"outputnode.{trait}") for trait in input_traits(name)]
 
@@ -121,8 +121,8 @@ class Graph:
         condition = [("settled", step.unless)] * bool(step.unless)
         for argument, name in [*handed_on, *step.inputs, *condition]:
             ends |= zip(input_traits(argument), self._ends(name, step.run), strict=False)
-        for trait in sorted(ends.keys() & node.inputs.trait_names()):
-            self.connect(ends[trait], node, trait)
+        known = node.inputs.trait_names()
+        self.connect(node, {trait: end for trait, end in ends.items() if trait in known})
 
         known = node.outputs.trait_names()
         for result, name in step.outputs:
@@ -146,14 +146,17 @@ class Graph:
         if items or name == REPORTS:
             parts = list(self._items.pop(name).values()) if items else self._reports
             merge = Node(Merge(len(parts)), name=f"all_{name}", run_without_submitting=True)
-            for index, end in enumerate(parts, start=1):
-                self.connect(end, merge, f"in{index}")
+            self.connect(merge, {f"in{index + 1}": end for index, end in enumerate(parts)})
             self.sources[name] = [(merge, "out")]
         return self.sources.get(name, [])
 
-    def connect(self, end: End | None, node: Node | Workflow, trait: str) -> None:
-        if end is not None:
-            self.workflow.connect([(end[0], node, [(end[1], trait)])])
+    def connect(self, node: Node | Workflow, ends: Mapping[str, End | None]) -> None:
+        """Each of a node's inputs that has a source."""
+        by_source: dict[Node | Workflow, list[tuple[Any, str]]] = {}
+        for trait, end in ends.items():
+            if end is not None:
+                by_source.setdefault(end[0], []).append((end[1], trait))
+        self.workflow.connect([(source, node, pairs) for source, pairs in by_source.items()])
 
 
 def stage_workflow(stage: Stage, nodes: Nodes) -> Workflow:
@@ -164,9 +167,8 @@ def stage_workflow(stage: Stage, nodes: Nodes) -> Workflow:
     for name in (*_FIXED, *_CARRIED):
         graph.sources[name] = [(inputnode, trait) for trait in input_traits(name)]
     graph.add(stage.steps)
-    for name in _CARRIED:
-        for trait, end in zip(input_traits(name), graph.sources[name], strict=True):
-            graph.connect(end, outputnode, trait)
+    ends = (end for name in _CARRIED for end in graph.sources[name])
+    graph.connect(outputnode, dict(zip(_traits(_CARRIED), ends, strict=True)))
     return graph.workflow
 
 

@@ -69,6 +69,6 @@ def init_scan_wf(
     graph.add([*table.correction(scan, settings), *table.result(scan, settings), *table.files()])
     graph.workflow.get_node("load").inputs.stamp = file_stamp(scan.files)
     outputnode = nodes.node("outputnode", ScanOutputs(prefix=scan.name))
-    for folder in ("derivatives", "anatomy", "figures"):
-        graph.connect(graph.sources[folder][0], outputnode, folder)
+    folders = "derivatives", "anatomy", "figures"
+    graph.connect(outputnode, {name: graph.sources[name][0] for name in folders})
     return graph.workflow

@@ -5,6 +5,7 @@ import importlib
 import re
 import shutil
 import textwrap
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ def preload() -> None:
         load_nipype()
         for module in _PRELOADED:
             importlib.import_module(module)
+        importlib.import_module("shard_nipype.reports.pages").compile_scan_page()
         with suppress(ImportError, AttributeError):  # private to Numba, and only saves time
             importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
         gc.freeze()
@@ -44,7 +46,7 @@ def preload() -> None:
 
 def run_workflow(job: Job) -> dict[Path, Path]:
     """Returns, for folders of the output, the work folders whose files belong there."""
-    workflow, steps = _build(job), _Steps()
+    workflow, steps = _build(job), _Steps(lambda node: plugin.outputs_of(node))
     from shard_nipype.cluster.thrifty import ThriftyPlugin  # only once Nipype is set up
 
     plugin = ThriftyPlugin(job.work_folder, job.fingerprint(), steps, keep=job.keep_work)
@@ -56,11 +58,11 @@ def run_workflow(job: Job) -> dict[Path, Path]:
             raise
         raise StepError(_explain(steps.failed, error)) from error
     (outputnode,) = (n for n in graph if n.fullname == f"{workflow.name}.outputnode")
-    outputs = outputnode.result.outputs
+    outputs = plugin.outputs_of(outputnode)
     folders = {
-        job.scan.folder: outputs.derivatives,
-        job.scan.folder.with_name("anat"): getattr(outputs, "anatomy", None),
-        Path(f"sub-{job.scan.subject}", "figures"): outputs.figures,
+        job.scan.folder: outputs["derivatives"],
+        job.scan.folder.with_name("anat"): outputs.get("anatomy"),
+        Path(f"sub-{job.scan.subject}", "figures"): outputs["figures"],
     }
     return {target: Path(source) for target, source in folders.items() if source}
 
@@ -91,21 +93,21 @@ def _build(job: Job) -> Any:
 
 
 class _Steps:
-    """Nipype's status callback. Announces each epoch, and other steps by their first word."""
+    """Nipype's status callback. Announces each step; an epoch, or the final steps, as one."""
 
-    def __init__(self) -> None:
-        self.seen = {"outputnode"}
+    def __init__(self, outputs_of: Callable[[Any], dict[str, Any]]) -> None:
+        self._outputs_of, self.seen = outputs_of, {"outputnode"}
         self.failed: str | None = None
 
     def __call__(self, node: Any, event: str) -> None:
         _, name, *inner = node.fullname.split(".")
-        step = name if inner else name.partition("_")[0]
+        step = "final" if name.startswith("final_") else name
         if event == "end" and name == "final_reconstruct":
             return_freed_memory()  # Later steps need far less, but map more files.
         if event == "exception":
             self.failed = ".".join([name, *inner])
         elif node.name == "settled":
-            if event == "end" and node.result.outputs.skip:  # the epoch is not needed
+            if event == "end" and self._outputs_of(node)["skip"]:  # the epoch is not needed
                 self.seen.add(step)
         elif event == "start" and step not in self.seen and not _is_plumbing(node):
             self.seen.add(step)
@@ -117,7 +119,9 @@ def _is_plumbing(node: Any) -> bool:
 
 
 def _explain(step: str, error: Exception) -> str:
-    """Nipype keeps a step's exception only as the text of its traceback."""
+    """Under its own cache, Nipype keeps a step's exception only as the text of its traceback."""
+    if isinstance(error, InputError):
+        return str(error)
     _, found, trace = str(error).partition("Traceback:\n")
     if not found:
         return f"step {step} failed: {type(error).__name__}: {error}"

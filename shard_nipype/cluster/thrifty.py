@@ -1,27 +1,38 @@
 """A Nipype plugin that runs steps in turn, and empties each work image after its last use.
 
 Nipype's own cache cannot resume such a run, since it hashes the files that a step was given. So
-a journal lists the finished steps, and a later run of the same job leaves those out.
+a journal lists the finished steps with their outputs, and a later run of the same job leaves those
+out. Without that cache, a step needs no hash and no pickle, and one that is skipped costs nothing.
 """
 
 import json
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import astuple
 from pathlib import Path
+from traceback import format_exc
+from types import SimpleNamespace
 from typing import Any
 
+from nipype.interfaces.base import isdefined
+from nipype.pipeline.engine.utils import evaluate_connect_function, topological_sort
 from nipype.pipeline.plugins import LinearPlugin
+from nipype.pipeline.plugins.tools import report_crash
 
+from shard_nipype.cluster.logs import details
 from shard_nipype.outputs.publish import Fingerprint
 
 _JOURNAL = "finished_steps.txt"
+
+Outputs = dict[str, Any]
 
 
 class ThriftyPlugin(LinearPlugin):
     """Runs the job that has this `fingerprint` in its work `folder`.
 
-    With `keep`, no file is emptied and no journal is begun. `announce` is Nipype's status callback.
+    With `keep`, no file is emptied, and Nipype's cache serves unless a journal was begun.
+    `announce` is Nipype's status callback.
     """
 
     def __init__(
@@ -32,74 +43,105 @@ class ThriftyPlugin(LinearPlugin):
         *,
         keep: bool,
     ) -> None:
-        super().__init__(plugin_args={"status_callback": self._on_status})
+        super().__init__(plugin_args={"status_callback": announce})
         self._folder, self._fingerprint, self._announce = folder.resolve(), fingerprint, announce
         self._journal, self._keep = folder / _JOURNAL, keep
-        self._finished: set[Any] = set()
-        self._readers: dict[Path, set[Any]] = {}  # the steps that have yet to read each file
+        self._finished: dict[Any, Outputs] = {}
+        self._readers: dict[Path, set[Any]] = {}  # the steps that read each file
         self._graph: Any = None
-        self._running: Any = None
+
+    def outputs_of(self, node: Any) -> Outputs:
+        """Those of a finished step that are defined."""
+        if node in self._finished:
+            return self._finished[node]
+        return {x: y for x, y in node.result.outputs.trait_get().items() if isdefined(y)}
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         self._graph = graph
         if self._journal.exists() and not self._resume():
-            self._finished, self._readers = set(), {}
+            self._finished, self._readers = {}, {}
             shutil.rmtree(self._folder)
-        if not (self._keep or self._journal.exists()):
+        if not self._journal.exists():
+            if self._keep:
+                super().run(graph, config, updatehash)
+                return
             self._folder.mkdir(parents=True, exist_ok=True)
             self._journal.write_text(json.dumps(astuple(self._fingerprint)), encoding="utf-8")
-        super().run(graph.subgraph(set(graph) - self._finished), config, updatehash)
+        for node in topological_sort(graph)[0]:
+            if node not in self._finished:
+                self._run_step(node)
 
     def _resume(self) -> bool:
         """Whether the journal is this job's, and all that the remaining steps need is there."""
         try:
-            first, *names = self._journal.read_text(encoding="utf-8").split("\n")
+            first, *lines = self._journal.read_text(encoding="utf-8").split("\n")
             if not self._fingerprint.matches(Fingerprint(*json.loads(first))):
                 return False
+            finished = dict(map(json.loads, lines))
             for node in self._graph:
-                if node.fullname in names:
-                    self._note_files(node)
-            needed = (path for path, steps in self._readers.items() if steps - self._finished)
+                if node.fullname in finished:
+                    self._note(node, finished[node.fullname])
+            needed = (x for x, steps in self._readers.items() if steps - self._finished.keys())
             return all(path.stat().st_size for path in needed if not path.is_dir())
         except Exception:  # Whatever damaged the work files, starting again repairs them.
             return False
 
-    def _on_status(self, node: Any, event: str) -> None:
-        # Nipype reports the end of an interrupted step too, so only the next start proves it.
-        if event == "start" and self._running is not None and self._journal.exists():
-            self._note_files(self._running)
-            with self._journal.open("a", encoding="utf-8") as journal:
-                journal.write(f"\n{self._running.fullname}")
-            if not self._keep:
-                self._empty_spent_files()
-        self._running = None if event == "exception" else node
-        self._announce(node, event)
+    def _run_step(self, node: Any) -> None:
+        if not self._keep:
+            self._empty_spent_files()
+        self._announce(node, "start")
+        details.info('[Node] Executing "%s"', node.fullname)  # in the words of Nipype's own runs
+        started = time.monotonic()
+        try:
+            outputs = json.loads(json.dumps(self._call(node), default=str))
+        except Exception:
+            self._announce(node, "exception")
+            report_crash(node, traceback=[format_exc()])
+            raise
+        with self._journal.open("a", encoding="utf-8") as journal:
+            journal.write("\n" + json.dumps([node.fullname, outputs]))
+        self._note(node, outputs)
+        seconds = time.monotonic() - started
+        details.info('[Node] Finished "%s", elapsed time %.3fs.', node.name, seconds)
+        self._announce(node, "end")
 
-    def _note_files(self, node: Any) -> None:
-        self._finished.add(node)
+    def _call(self, node: Any) -> Outputs:
+        for earlier, _, edge in self._graph.in_edges(node, data=True):
+            for source, target in edge["connect"]:
+                name, *function = (source,) if isinstance(source, str) else source
+                if (value := self._finished[earlier].get(name)) is not None:
+                    value = evaluate_connect_function(*function, value) if function else value
+                    setattr(node.inputs, target, value)
+        folder = Path(node.output_dir())
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        node.interface._run_interface(SimpleNamespace(cwd=str(folder)))
+        return {x: y for x, y in node.interface._list_outputs().items() if isdefined(y)}
+
+    def _note(self, node: Any, outputs: Outputs) -> None:
+        self._finished[node] = outputs
         readers: dict[str, set[Any]] = {}
         for _, later, edge in self._graph.out_edges(node, data=True):
             for source, _ in edge["connect"]:  # a name, or a name with a function
-                readers.setdefault(source if isinstance(source, str) else source[0], set()).add(
-                    later
-                )
-        for name, value in node.result.outputs.trait_get().items():
+                name = source if isinstance(source, str) else source[0]
+                readers.setdefault(name, set()).add(later)
+        for name, value in outputs.items():
             for path in _files(value):
                 self._readers.setdefault(path, set()).update(readers.get(name, ()))
 
     def _empty_spent_files(self) -> None:
-        for path in [path for path, steps in self._readers.items() if steps <= self._finished]:
+        for path in [x for x, steps in self._readers.items() if steps <= self._finished.keys()]:
             del self._readers[path]
             if path.suffix in (".nii", ".npy") and path.is_relative_to(self._folder):
                 path.unlink(missing_ok=True)
-                path.touch()  # Nipype does not load a result whose files are gone.
+                path.touch()  # A skipped step may still name it, and Nipype checks that it exists.
 
 
 def _files(value: Any) -> Iterator[Path]:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         for item in value:
             yield from _files(item)
-    elif isinstance(value, str | Path) and Path(value).is_absolute():
+    elif isinstance(value, str) and Path(value).is_absolute():
         yield (path := Path(value))
         if path.suffix == ".json":  # A record's large arrays lie beside it, under its name.
             yield from path.parent.glob(f"{path.stem}_*.npy")

@@ -40,6 +40,9 @@ class Step:
         """All that decides the results, for Nipype's cache."""
         return repr((self.function.__qualname__, self.takes, self.gives, self.options, self.run))
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Step":
+        return self  # Nipype copies each node's inputs, several times over.
+
     @property
     def inputs(self) -> list[tuple[str, str]]:
         """Pairs of an argument's name and a value's."""

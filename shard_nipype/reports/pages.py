@@ -54,12 +54,18 @@ def _environment() -> Environment:
         loader=PackageLoader("shard_nipype.reports"),
         autoescape=True,
         undefined=StrictUndefined,
-        optimized=False,  # Each process renders a page once, so compiling is what costs.
+        optimized=False,  # Few pages are rendered, so compiling is what costs.
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters.update(rounded=rounded, significant=significant, tick=_tick)
     return environment
+
+
+def compile_scan_page() -> None:
+    """Ahead of the processes that will each render it once."""
+    for name in ("base", "subject", "scan", "chart"):
+        _environment().get_template(f"{name}.html")
 
 
 def render(template: str, **values: Any) -> str:

@@ -93,7 +93,7 @@ def test_a_stopped_run_resumes_at_its_step(run, stop, keep):
     assert (ran, sums["last"]) == (STEPS[STEPS.index(stop) :], 25)
 
 
-@pytest.mark.parametrize("lost", ["first/sum.npy", "third/result_third.pklz", None])
+@pytest.mark.parametrize("lost", ["first/sum.npy", "third/sum.npy", None])
 def test_a_run_starts_again_if_a_file_was_purged_or_the_job_changed(run, tmp_path, lost):
     run("last")
     if lost:
