@@ -45,7 +45,8 @@ B0_THRESHOLD = 100.0
 SIDECAR_KEYS = (
     "AcquisitionDateTime", "AcquisitionTime", "B0FieldIdentifier", "B0FieldSource", "EchoTime",
     "EchoTime1", "EchoTime2", "EffectiveEchoSpacing", "EstimatedEffectiveEchoSpacing",
-    "EstimatedTotalReadoutTime", "IntendedFor", "MultibandAccelerationFactor", "MultipartID",
+    "EstimatedTotalReadoutTime", "ImageType", "IntendedFor", "MultibandAccelerationFactor",
+    "MultipartID", "NonlinearGradientCorrection", "TablePosition",
     "PartialFourier", "PhaseEncodingAxis", "PhaseEncodingDirection", "ReconMatrixPE",
     "RepetitionTime", "SeriesNumber", "SliceEncodingDirection", "SliceThickness", "SliceTiming",
     "TotalReadoutTime", "Units", "pe_scheme",
@@ -180,6 +181,8 @@ class Settings(Frozen):
     acqparams: Path | None = None
     index: Path | None = None
     fallback_total_readout_time: float | Literal["estimated"] | None = None
+
+    gradient_coefficients: Path | None = None
 
     estimate_field: bool = True
     field_from_anat: bool = False

@@ -126,6 +126,12 @@ def _add_steps(parser: argparse.ArgumentParser) -> None:
         help="reject only whole shots as outliers, not parts of slices",
         **_OFF,
     )
+    add(
+        "--gradient-coefficients",
+        help="the scanner's Siemens .grad file, to correct the gradients' non-linearity: both the "
+        "warp of the images and each voxel's b-values",
+        **_FILE,
+    )
     for name, effect in _SCANNER_TERMS.items():
         add(f"--no-{name.replace('_', '-')}", dest=name, help=f"do not correct {effect}", **_OFF)
 

@@ -13,6 +13,7 @@ from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import exp_twist, mean_pose
 from shard_nipype.geometry.resampling import Image, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.motion.masks import judge_drawn, placed, remask
 from shard_nipype.motion.overhang import find_overhangs, whole_brain, widened
 from shard_nipype.motion.places import find_places, shell_means
@@ -21,6 +22,7 @@ from shard_nipype.noise import Noise
 from shard_nipype.preprocessing.mask import largest_component
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.term import Scanner
+from shard_nipype.scanner.terms import known_terms
 
 _MARGIN_MM = 5.0  # around the head, for the interpolation and for small movements
 _DISTORTION_MM = 6.0  # more, where unwarping may move the head's outline
@@ -68,7 +70,7 @@ def find_start(
 
     means = _means(whole, series, poses, merged.gains)
     mask = remask(whole, poses, np.ones(len(poses)), means, drawn)
-    scanner = Scanner(merged.gains / _level(scan, means, mask))
+    scanner = Scanner(merged.gains / _level(scan, means, mask), known_terms(scan))
     margin = _MARGIN_MM + (_DISTORTION_MM if scan.field else 0)
     margins = margin / whole.grid.spacing[::-1]
     overhangs = find_overhangs(whole, series, poses, mask, drawn)
@@ -94,7 +96,8 @@ def start_at(
     if mask is None:
         mask = remask(whole, poses, np.ones(len(poses)), means, None)
     acquisition = replace(whole, pivot=Pivot.of(whole.grid.points(mask)))
-    return Start(acquisition, poses, mask, Scanner(np.array([1 / _level(whole.scan, means, mask)])))
+    factors = np.array([1 / _level(whole.scan, means, mask)])
+    return Start(acquisition, poses, mask, Scanner(factors, known_terms(whole.scan)))
 
 
 def _judge(whole: Acquisition, series: list[np.ndarray], drawn: Image) -> list[str]:
@@ -132,7 +135,8 @@ def _means(
         if not all(means[shell].any() for shell in set(shells[own])):
             found = shell_means(values, stack.run.stack_affine, shells[own], poses[own], whole.grid)
             for shell in (shell for shell in found if not means[shell].any()):
-                means[shell] = gain * found[shell]
+                mean = Image(found[shell], whole.grid.affine)
+                means[shell] = gain * straightened(mean, stack.run.nonlinearity).values
     return means
 
 

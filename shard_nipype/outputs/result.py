@@ -9,6 +9,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.io.tsv import Table
 from shard_nipype.model.bounds import within_bounds
+from shard_nipype.model.nominal import at_nominal_gradients
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.motion.progress import History
 from shard_nipype.outliers.weights import Weights
@@ -71,6 +72,7 @@ class Result:
         return self._space(self.anat_grid, self.anat_fit, self.anat_measured)
 
     def _space(self, grid: OutputGrid, fit: Coefficients, measured: np.ndarray | None) -> Space:
+        fit = at_nominal_gradients(fit, self.acquisition, grid.head, self.threads)
         if self.settings.method.bounds_signal:
             fit = within_bounds(fit, self.acquisition.scan, self.threads)
         return Space(grid, fit, None if measured is None else measured.T)

@@ -24,6 +24,7 @@ from shard_nipype.planning.encodings import (
     sidecar_encodings,
     with_dhcp_encodings,
 )
+from shard_nipype.planning.nonlinear import bent_run
 from shard_nipype.planning.slices import (
     find_profile,
     find_shots,
@@ -130,6 +131,7 @@ def resolve_dwi(series: RunFiles, settings: Settings) -> None:
     if settings.protocol == "dhcp" and not (settings.pe_scheme or settings.acqparams):
         with findings.collecting():
             run = with_dhcp_encodings(run, header, sidecar, settings, findings)
+    run = bent_run(run, series.entities, sidecar, settings, findings)
     series.set_run(header, _with_sequence_details(run, sidecar, findings))
     _note_overrides(series)
     if series.entities.get("rec") == "denoised" and settings.denoise_method == "mppca":
@@ -169,6 +171,7 @@ def resolve_epi(series: RunFiles, settings: Settings) -> None:
             timed=False,
             thickness=float(header.voxel_sizes[axis]),
         )
+        run = bent_run(run, series.entities, sidecar, settings, findings)
         series.set_run(header, _with_sequence_details(run, sidecar, findings))
         _note_overrides(series)
 

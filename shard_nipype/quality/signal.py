@@ -11,6 +11,7 @@ from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.method import Method, Model
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.harmonics import band_rows
@@ -174,8 +175,10 @@ def _residual_maps(
             else:
                 total[:, group.slices] += found
         affine = mean_pose(poses, weights * own) @ window.affine
-        sums[shell] += [resample(Image(each, affine), acquisition.grid) for each in total]
-    return np.sqrt(sums[:, 0] / np.maximum(sums[:, 1], 1)) * (sums[:, 1] >= 1)
+        source = acquisition.scan.runs[run].nonlinearity
+        flat = (straightened(Image(x, window.affine), source, signal=False).values for x in total)
+        sums[shell] += [resample(Image(each, affine), acquisition.grid) for each in flat]
+    return np.sqrt(np.maximum(sums[:, 0], 0) / np.maximum(sums[:, 1], 1)) * (sums[:, 1] >= 1)
 
 
 def sample_points(acquisition: Acquisition) -> np.ndarray:

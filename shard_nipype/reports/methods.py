@@ -141,7 +141,13 @@ def _motion(sidecar: Sidecar) -> Iterator[str]:
         yield "The head's poses were supplied, not estimated."
     if steps["EddyCurrents"]:
         yield "Eddy-current distortion was estimated and corrected alongside the motion."
-    if effects := [x[0].lower() + x[1:] for key, x in SCANNER_EFFECTS.items() if steps.get(key)]:
+    if steps.get("GradientNonlinearity"):
+        yield (
+            "Gradient non-linearity was modelled from the vendor's coefficients, in the position "
+            "of each slice and in each voxel's diffusion weighting."
+        )
+    estimated = (x for x in SCANNER_EFFECTS if steps.get(x) and x != "GradientNonlinearity")
+    if effects := [x[0].lower() + x[1:] for x in map(SCANNER_EFFECTS.__getitem__, estimated)]:
         yield f"These effects were also estimated and corrected: {listed(effects)}."
     if steps["Weights"] == "estimated":
         robust = method["variant"] == "robust"
