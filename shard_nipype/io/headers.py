@@ -116,7 +116,11 @@ def read_header(path: Path | str) -> Header:
     _check_limits(header)
     needed = header.offset + header.data_bytes
     if compressed:
-        size = needed if _gzip_trailer(path) == needed % 2**32 else _decompressed_size(path)
+        _check_padding(path, size - 2 * needed)  # no compression doubles a file
+        if _gzip_trailer(path) == needed % 2**32:
+            return header
+        with opened(path) as content:  # truncated, or else padded or of several gzip members
+            size = _skip(content, needed)
     if size < needed:
         cause = f"is truncated: it holds {size} bytes of the {needed} that its header describes"
         raise InputError(path, cause, _CONVERT_AGAIN)
@@ -138,10 +142,24 @@ def _gzip_trailer(path: Path) -> int:
         return struct.unpack("<I", file.read(4))[0]
 
 
-def _decompressed_size(path: Path) -> int:
-    """Tells a truncated file from an intact one that is padded or has several gzip members."""
-    with opened(path) as content:
-        return sum(len(block) for block in iter(lambda: content.read(2**22), b""))
+def read_to_the_end(path: Path, content: BufferedIOBase) -> None:
+    """After an image's data, since gzip's checksum is verified only there."""
+    if isinstance(content, igzip.IGzipFile):
+        _check_padding(path, _skip(content, MAX_BYTES + 1))
+
+
+def _skip(content: BufferedIOBase, most: int) -> int:
+    """Reads up to `most` bytes, and returns how many there were."""
+    count = 0
+    while block := content.read(min(2**22, most - count)):
+        count += len(block)
+    return count
+
+
+def _check_padding(path: Path, surplus: int) -> None:
+    if surplus > MAX_BYTES:
+        cause = f"holds over {MAX_BYTES >> 20} MiB more than the image that its header describes"
+        raise InputError(path, cause, _CONVERT_AGAIN)
 
 
 def _made_up_nifti(affine: np.ndarray, interval: float = np.nan) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from isal import isal_zlib
 
 from shard_nipype.errors import InputError
-from shard_nipype.io.headers import Header, opened, read_header
+from shard_nipype.io.headers import Header, opened, read_header, read_to_the_end
 from shard_nipype.io.mif import Strides, arranged
 from shard_nipype.parallel import chunks, thread_stream
 from shard_nipype.scan import Run
@@ -120,8 +120,8 @@ def _stored_volumes(header: Header, volumes: Sequence[int] | None = None) -> Ite
             if len(block := content.read(header.volume_bytes)) != header.volume_bytes:
                 raise EOFError(f"it ends within volume {volume}")
             yield arranged(np.frombuffer(block, header.dtype), header.grid, strides[:3])
-        while volumes is None and content.read(2**20):  # gzip's checksum is verified at the end
-            pass
+        if volumes is None:
+            read_to_the_end(header.path, content)
 
 
 def _whole_mif(header: Header, strides: Strides) -> np.ndarray:
@@ -135,7 +135,7 @@ def _whole_mif(header: Header, strides: Strides) -> np.ndarray:
             for part in chunks(len(stored), 2**22):
                 if content.readinto(stored[part].data) != part.stop - part.start:
                     raise EOFError("it ends within its data")
-            content.read(1)  # at the end, gzip's checksum is verified
+            read_to_the_end(header.path, content)
     if header.dtype == bool:
         return arranged(np.unpackbits(stored, count=math.prod(header.shape)), header.shape, strides)
     return arranged(np.asarray(stored).view(header.dtype), header.shape, strides)

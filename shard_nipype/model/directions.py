@@ -10,12 +10,14 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.model.harmonics import coefficient_count, relative_eigen, sh_basis
 from shard_nipype.model.qspace import SURPLUS_IN_EPOCHS, QSpace, is_continuous, orders_of
 from shard_nipype.model.radial import radial_error
+from shard_nipype.parallel import chunks
 
 MAX_ORDER = 8  # as in the paper; a brain's signal has next to nothing above it
 DIRECTIONS_PER_COEFFICIENT = 1.3  # a surplus, so that a rejected slice leaves enough
 MAX_CONDITION = 10.0  # of the basis: about the factor by which a fit may amplify noise
 SAME_DIRECTION_DEGREES = 3.0  # nearer directions are repeats
 _SAME_BVALUE = 0.02  # relative: a scanner's jitter
+_ROWS_AT_ONCE = 256  # of the table of all pairs, which would be large for thousands of volumes
 
 _DISPERSION = np.radians(15)  # of a voxel's fibres, which weakens the higher bands
 
@@ -26,12 +28,14 @@ _SEEN_SURPLUS = 0.8  # of the plan's
 
 def distinct_directions(directions: np.ndarray, bvalues: np.ndarray | None = None) -> np.ndarray:
     """The directions without those that repeat an earlier one, with either sign, at its b-value."""
-    alike = np.abs(directions @ directions.T) > np.cos(np.radians(SAME_DIRECTION_DEGREES))
-    if bvalues is not None:
-        alike &= np.isclose(bvalues[:, None], bvalues, rtol=_SAME_BVALUE)
-    kept = np.ones(len(directions), bool)
-    for index in np.flatnonzero(np.tril(alike, -1).any(axis=1)):
-        kept[index] = not np.any(alike[index, :index] & kept[:index])
+    kept, near = np.ones(len(directions), bool), np.cos(np.radians(SAME_DIRECTION_DEGREES))
+    for part in chunks(len(directions), _ROWS_AT_ONCE):
+        alike = np.abs(directions[part] @ directions[: part.stop].T) > near
+        if bvalues is not None:
+            alike &= np.isclose(bvalues[part, None], bvalues[: part.stop], rtol=_SAME_BVALUE)
+        alike = np.tril(alike, part.start - 1)
+        for row in np.flatnonzero(alike.any(axis=1)):
+            kept[part.start + row] = not np.any(alike[row] & kept[: part.stop])
     return directions[kept]
 
 

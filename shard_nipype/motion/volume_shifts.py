@@ -6,6 +6,7 @@ as a head that jumps along the phase encoding from volume to volume and is other
 """
 
 import numpy as np
+from scipy import linalg
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
@@ -66,10 +67,10 @@ def _fields(acquisition: Acquisition, poses: np.ndarray, old: np.ndarray) -> np.
     if not Evidence(typical / least, lambda: _held_out(along, largest)).supports():
         return np.zeros(len(shifts))
     weighted = (acquisition.scan.bvalues > 0)[:, None]
-    effects = np.eye(len(shifts))[:, None] * (weighted * shifts @ axes[:rank].T)[..., None]
+    effects = weighted * shifts @ axes[:rank].T
     size = np.sqrt(np.mean(along**2)) / np.linalg.norm(shifts, axis=1).max()
     variances = np.square(others).mean(axis=1) + largest**2 + 1e-5 * typical**2
-    return _solved(np.diff(effects, axis=0)[within], along, variances, size)
+    return _solved(effects, np.flatnonzero(within), along, variances, size)
 
 
 def _held_out(along: np.ndarray, usual: float) -> np.ndarray:
@@ -86,13 +87,22 @@ def _held_out(along: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _solved(
-    design: np.ndarray, steps: np.ndarray, variances: np.ndarray, size: float
+    effects: np.ndarray, starts: np.ndarray, steps: np.ndarray, variances: np.ndarray, size: float
 ) -> np.ndarray:
-    """The fields, given their effects on the (step, axis) `steps` and their expected `size`."""
-    moved = np.zeros_like(steps)
-    flat, prior = design.reshape(steps.size, -1), np.eye(design.shape[2]) / size**2
+    """The fields, given their (volume, axis) `effects` and their expected `size`.
+
+    The (step, axis) `steps` lead from the volumes `starts` to the next, so the system is
+    tridiagonal.
+    """
+    ends, moved = starts + 1, np.zeros_like(steps)
+    before, after = effects[starts], effects[ends]
     for _ in range(_ROUNDS):
-        weighted = flat.T / (variances[:, None] + moved**2).ravel()
-        fields = np.linalg.solve(weighted @ flat + prior, weighted @ steps.ravel())
-        moved = steps - design @ fields
+        weights = 1 / (variances[:, None] + moved**2)
+        bands, rhs = np.zeros((2, len(effects))), np.zeros(len(effects))
+        bands[0, ends], bands[1] = -np.vecdot(weights * before, after), size**-2
+        for volumes, effect in ((starts, -before), (ends, after)):
+            bands[1, volumes] += np.vecdot(weights * effect, effect)
+            rhs[volumes] += np.vecdot(weights * effect, steps)
+        fields = linalg.solveh_banded(bands, rhs)
+        moved = steps - (after * fields[ends, None] - before * fields[starts, None])
     return fields

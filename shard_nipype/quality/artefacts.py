@@ -7,6 +7,7 @@ the fit takes them in: they show as signal that no brain would give.
 import numpy as np
 from scipy import linalg, ndimage, special
 
+from shard_nipype.constants import AIR
 from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
@@ -21,7 +22,7 @@ _CHANCE = 2e-4  # that noise passes for an effect, in one test
 _STRIPED = 0.35  # of a slice's squared residual, in one plane wave
 _MANY_SLICES = 0.05  # fewer are rejected without harm
 _STEP = 0.1  # of the signal, from one slice to the next
-_MOST_VOLUMES = 0.5  # motion makes such steps too, but only now and then
+_MOST_VOLUMES = 0.75  # severe motion makes such steps too, in about a third
 
 _AXES = "left-right", "front-back", "head-foot"
 _SPARE_VOLUMES = 5  # beyond the coefficients, to tell a loss from chance
@@ -32,6 +33,7 @@ _REGION = 0.002  # of the brain
 _LEAST_BVALUE = 400.0  # s/mm²: below this, tissue hardly decays either
 _IN_VIVO = 0.5e-3  # mm²/s: fixed tissue diffuses more slowly, and cannot be told from fat
 _FAT = 0.3  # of the brain's diffusivity; an acute infarct has about a half
+_BRIGHT = 0.75  # of the weighted brain's signal
 _MUCH_FAT = 0.01  # of the mask and its rim
 
 _GHOST = 0.06  # of the signal; scanners are serviced to about half of that
@@ -45,12 +47,15 @@ def check_artefacts(
     mask: np.ndarray,
     coefficients: Coefficients,
     leftovers: Leftovers,
+    misaligned: tuple[int, ...],
 ) -> list[str]:
     acquisition = raw.acquisition
+    # Beside a displaced b=0, the brain's edge would not seem to decay either.
+    displaced = any(acquisition.scan.shell_of_volume[volume] == 0 for volume in misaligned)
     return [
         *_stripes(acquisition, leftovers),
         *_vibration(acquisition, poses, leftovers),
-        *_fat(acquisition, mask, coefficients),
+        *(() if displaced else _fat(acquisition, mask, coefficients)),
         *_ghosts(raw, poses, mask),
     ]
 
@@ -153,7 +158,9 @@ def fat_share(means: np.ndarray, bvalues: np.ndarray, mask: np.ndarray) -> float
     `means` are those of a lower and a higher shell.
     """
     low, high = means[:, ndimage.binary_dilation(mask)]
-    bright = (high > 0.75 * np.median(means[1][mask])) & (high > 0) & (low > 0)
+    # The noise floor does not decay either.
+    floor = 0.0 if mask.all() else max(np.quantile(means[1][~mask], AIR), 0)
+    bright = (high > max(_BRIGHT * np.median(means[1][mask]), 2 * floor)) & (low > 0)
     if not bright.any():
         return 0.0
     diffusivity = np.log(low[bright] / high[bright]) / (bvalues[1] - bvalues[0])

@@ -58,7 +58,7 @@ def assess(
     warnings = (
         *warn_of_misaligned(acquisition, weights.shots, history.misaligned),
         *(field.warnings if field else ()),
-        *check_artefacts(raw, poses, mask, coefficients, leftovers),
+        *check_artefacts(raw, poses, mask, coefficients, leftovers, history.misaligned),
         *mask_warnings(mask, acquisition.grid.spacing[::-1], (scan.mask or scan).name),
         *check_gradients(acquisition, coefficients, mask),
         *check_encodings(encodings),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.method import Epoch, Method
@@ -48,8 +49,8 @@ def gradient_lags(acquisition: Acquisition) -> np.ndarray:
     return np.vstack(lags)
 
 
-def _volume_drivers(acquisition: Acquisition) -> np.ndarray:
-    return np.eye(len(acquisition.directions))[acquisition.volume_of_shot]
+def _volume_drivers(acquisition: Acquisition) -> sparse.csr_array:
+    return sparse.eye_array(len(acquisition.directions), format="csr")[acquisition.volume_of_shot]
 
 
 LINEAR = Part("matrix", [0, 1, 2, CONSTANT], gradient_strengths)

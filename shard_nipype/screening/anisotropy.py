@@ -30,7 +30,7 @@ def anisotropy_of(signals: np.ndarray, directions: np.ndarray) -> Anisotropy | N
     if rank < 2:
         return None
     total = np.square(signals).sum(axis=0).mean()
-    explained = np.square(np.linalg.svd(basis)[0][:, :rank].T @ signals).sum(axis=0).mean()
+    explained = np.square(np.linalg.svd(basis, False)[0][:, :rank].T @ signals).sum(axis=0).mean()
     other = max((total - explained) / (len(signals) - rank), 1e-12)
     directional = (explained - (rank - 1) * other) / (len(signals) - 1)
     return Anisotropy(float(directional), float(other), float(explained / (rank - 1) / other))

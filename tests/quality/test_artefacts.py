@@ -58,6 +58,12 @@ def test_an_infarct_and_fixed_tissue_are_no_fat():
     assert share(0.8e-3, 0.4e-3) == share(0.2e-3, 0.05e-3) == 0
 
 
+def test_a_high_noise_floor_is_no_fat():
+    mask = np.pad(np.ones((6, 6, 6), bool), 3)
+    means = np.hypot(np.multiply.outer([1, 0.2], mask), 0.25)
+    assert fat_share(means, np.array([0, 1000]), mask) == 0
+
+
 def ghosted(images, level, axis):
     """In quadrature, as the noise is."""
     return np.hypot(images, level * np.roll(images, images.shape[axis] // 2, axis))
