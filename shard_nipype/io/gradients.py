@@ -179,9 +179,11 @@ def _interpret(
 def _review_unweighted(low: np.ndarray, volumes: int, path: Path, findings: Findings) -> None:
     # Mostly small b-values are a sign of thousands separators: 0 500 1.000 2.500.
     if low.size and (np.ptp(low) >= 40 or (low.size < volumes < 2 * np.count_nonzero(low))):
-        findings.warnings.append(
+        findings.warn(
+            "low-bvalues-as-b0",
+            "check",
             f"{path.name}: {low.size} b-values from {low.min():g} to {low.max():g} count as b=0. "
-            "Check that they are in s/mm², or lower --b0-threshold."
+            "Check that they are in s/mm², or lower --b0-threshold.",
         )
 
 
@@ -192,9 +194,11 @@ def _scaled(bvalues: np.ndarray, lengths: np.ndarray, path: Path, findings: Find
     span = f"{path.name}: the vectors' lengths are {lengths.min():.3g} to {lengths.max():.3g}"
     relative = lengths / lengths.max()
     if np.all(relative >= 1 - _ROUNDING):
-        findings.warnings.append(
+        findings.warn(
+            "vectors-normalised",
+            "check",
             f"{span}, not 1. The vectors are normalised, and the b-values are used unchanged. "
-            "Check that the .bval file has the true b-values."
+            "Check that the .bval file has the true b-values.",
         )
         return bvalues
     if np.allclose(relative, np.sqrt(bvalues / bvalues.max()), rtol=_ROUNDING, atol=0):
