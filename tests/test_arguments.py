@@ -123,6 +123,8 @@ def test_python_is_told_of_arguments_and_a_command_of_flags(here, tmp_path, caps
         logging.getLogger("shard_nipype").warning("%s: give --mask", "a--mask.nii")
     assert caplog.messages[-1] == "a--mask.nii: give the argument mask_file"
     with pytest.raises(InputError, match=r"^settings\.lmax: "):
-        Correct(in_file=Path.cwd() / "dwi.nii.gz", settings={"lmax": [0, 2]}).run(cwd=tmp_path)
-    assert tools.main(["correct", "dwi.nii.gz", str(tmp_path / "out"), "--lmax", "0,2"]) == 2
+        Correct(in_file=Path.cwd() / "dwi.nii.gz", settings={"lmax": [0, 2, 2, 2]}).run(
+            cwd=tmp_path
+        )
+    assert tools.main(["correct", "dwi.nii.gz", str(tmp_path / "out"), "--lmax", "0,2,2,2"]) == 2
     assert "error: --lmax: " in capsys.readouterr().err

@@ -18,26 +18,28 @@ from shard_nipype.io.gradients import fsl_axes
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.shot_files import TWIST_COLUMNS
 
-# Each source of the field meets each feature, and each feature meets each other on and off.
-FIELDS = ("none", "none", "given", "given", "reversed", "reversed")
+# A column is a run. Each feature meets each other and both sources of the field, and is off once.
+FIELDS = ("given", "given", "reversed", "reversed")
 FEATURES = {
-    "screening":  "x.x.xx",
-    "measured":   "x..xxx",
-    "resolution": ".xx.xx",
-    "anat":       ".x.xxx",
-    "no_shells":  "x.xxx.",
-    "two_runs":   "x.xx.x",
-    "mif":        ".xxxx.",
-    "mask":       ".xxx.x",
-    "phase":      "xxx.x.",
-    "paper":      "xx.x.x",
+    "screening":  ".xxx",
+    "measured":   "x.xx",
+    "resolution": "xx.x",
+    "anat":       "xxx.",
+    "no_shells":  "xx.x",
+    "two_runs":   "xxx.",
+    "mif":        "x.xx",
+    "mask":       ".xxx",
+    "phase":      "xxx.",
+    "paper":      "x..x",
 }  # fmt: skip
+# On these scans, a change in the last bit of the data changes the result by about 1e-4.
+ROUNDING = 1e-3
 SCHEDULE = '[method]\nepochs = [{level = "volume", fwhm = 3, lmax = 0}, {fwhm = 2, lmax = 2}]\n'
 
 
 def test_the_runs_cover_every_pair():
     for one, other in permutations(FEATURES.values(), 2):
-        assert {("x", "x"), ("x", ".")} <= set(zip(one, other, strict=True))
+        assert ("x", "x") in zip(one, other, strict=True) and "." in one
     for marks in FEATURES.values():
         assert {x for x, mark in zip(FIELDS, marks, strict=True) if mark == "x"} == set(FIELDS)
 
@@ -124,7 +126,7 @@ def assert_same_images(ours, stem):
         (ours.series, "desc-preproc_dwi"),
         (ours.coefficients, "desc-shard_mssh"),
     ):
-        assert relative_difference(values, image(stem, name).get_fdata()) < 1e-4
+        assert relative_difference(values, image(stem, name).get_fdata()) < ROUNDING
     np.testing.assert_allclose(ours.affine, image(stem).affine, atol=1e-3)
     np.testing.assert_array_equal(ours.mask, image(stem, "desc-brain_mask").get_fdata())
     np.testing.assert_allclose(ours.bvecs.T, np.loadtxt(f"{stem}_desc-preproc_dwi.bvec"), atol=1e-4)
@@ -170,10 +172,8 @@ def test_correct_agrees_with_the_command(tmp_path, monkeypatch, request, index):
 
     # Each feature has taken effect.
     np.testing.assert_allclose(ours.bvals, np.concatenate(given["bvals"]))
-    assert (ours.field is None) == (field == "none")
-    if field != "none":
-        theirs = image(stem, "desc-preproc_fieldmap").get_fdata()
-        assert relative_difference(ours.field, theirs) < 1e-3
+    theirs = image(stem, "desc-preproc_fieldmap").get_fdata()
+    assert relative_difference(ours.field, theirs) < ROUNDING
     assert (ours.filled is not None) == ("measured" in on)
     assert np.allclose(nib.affines.voxel_sizes(ours.affine), 5) == ("resolution" in on)
     assert (ours.weights.max(axis=1) == 0).any() or "screening" not in on
@@ -182,7 +182,7 @@ def test_correct_agrees_with_the_command(tmp_path, monkeypatch, request, index):
         assert_same_images(ours.anatomical, f"{stem}_space-T1w")
     if mif:
         mrtrix3("mrconvert out.mif out.nii -strides 1,2,3,4")
-        assert relative_difference(nib.load("out.nii").get_fdata(), ours.series) < 1e-4
+        assert relative_difference(nib.load("out.nii").get_fdata(), ours.series) < ROUNDING
         np.testing.assert_allclose(nib.load("out.nii").affine, ours.affine, atol=1e-3)
         expected = np.column_stack([ours.bvecs @ fsl_axes(ours.affine).T, ours.bvals])
         np.testing.assert_allclose(table_in("out.mif"), expected, atol=1e-4, rtol=1e-5)

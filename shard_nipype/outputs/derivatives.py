@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from shard_nipype import finding
 from shard_nipype.io.text import write_json
 from shard_nipype.io.tsv import Table, write_table
 from shard_nipype.outputs.result import Result
@@ -26,13 +25,10 @@ def write_derivatives(result: Result, folder: Path) -> None:
 
     misaligned = np.isin(np.arange(len(scan.bvalues)), result.history.misaligned)
     filled: Table = {} if result.filled is None else {"filled_fraction": result.filled.round(5)}
-    verdict, reasons = finding.verdict(result.warnings)
-    quality: dict[str, object] = {**result.figures, "num_warnings": len(result.warnings)}
-    quality |= {"verdict": verdict, "verdict_reasons": ", ".join(reasons)}
     tables: dict[str, Table] = {
         "shots_timeseries": shots_table(acquisition, poses, result.weights, result.scanner.unit),
         "confounds_timeseries": result.confounds | filled | {"misaligned": misaligned.astype(int)},
-        "image_qc": {name: [value] for name, value in quality.items()}
+        "image_qc": {name: [value] for name, value in result.quality.items()}
         | {"warnings": [" | ".join(result.warnings)]},
     }
     for name, table in tables.items():

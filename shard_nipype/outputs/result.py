@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from shard_nipype.finding import verdict
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.io.tsv import Table
@@ -99,6 +100,13 @@ class Result:
         if self.filled is not None:
             figures["filled_fraction"] = float(self.filled.round(5).mean())
         return figures | ({"anat_agreement": self.alignment.agreement} if self.alignment else {})
+
+    @property
+    def quality(self) -> dict[str, object]:
+        """The columns of the QC table, but for the warnings' text."""
+        outcome, reasons = verdict(self.warnings)
+        judged = {"verdict": outcome, "verdict_reasons": ", ".join(reasons)}
+        return {**self.figures, "num_warnings": len(self.warnings), **judged}
 
 
 RESULT = [field.name for field in fields(Result)][2:]

@@ -64,7 +64,7 @@ class Corrected:
     filled : (volume,) or None
         With `output_series="measured"`, the share of the brain that the model filled in.
     quality : dict
-        The quality measures, by the names of their columns in `_desc-image_qc.tsv`.
+        The quality measures and the verdict, by their columns in `_desc-image_qc.tsv`.
     field : (x, y, z) or None
         The B0 field in Hz that was applied, if any.
     anatomical : Corrected or None
@@ -139,7 +139,8 @@ def correct(
     reversed_metadata : dict or path, optional
         Their sidecar. By default, they have the first run's readout time and opposite direction.
     anat : NiBabel image or path, optional
-        A T1w or T2w image, in whose space the result is returned too.
+        A T1w or T2w image, in whose space the result is returned too. With
+        `settings.field_from_anat` it gives the field, and `output_spaces` decides the spaces.
     settings : Settings, dict or path, optional
         The result of `load_settings`, or what it takes. Without it, the defaults apply.
     threads : int
@@ -217,7 +218,7 @@ def _as_arrays(result: Result, space: Space) -> Corrected:
         warnings=result.warnings,
         affine=grid.affine,
         filled=result.filled,
-        quality=result.figures | {"num_warnings": len(result.warnings)},
+        quality=result.quality,
         field=field,
         transform=grid.pose,
     )

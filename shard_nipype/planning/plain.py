@@ -49,7 +49,10 @@ class PlainRun:
 def with_images(
     settings: Settings, *, mask: Path | None, field: Path | None, anat: Path | None
 ) -> Settings:
-    """The images that are arguments take the place of those in the settings."""
+    """The images that are arguments take the place of those in the settings.
+
+    An anatomical image that has no other purpose asks for outputs in its space.
+    """
     given: dict[str, Any] = {"mask": absolute(mask)} if mask else {}
     if field and "fieldmaps" not in settings.ignore:
         given["field"] = absolute(field)
@@ -57,7 +60,7 @@ def with_images(
             given |= {"field_units": "Hz", "field_volume": settings.field_volume or 0}
     if anat:
         given["anat"] = absolute(anat)
-        if "anat" not in settings.output_spaces:
+        if not (settings.field_from_anat or "anat" in settings.output_spaces):
             given["output_spaces"] = (*settings.output_spaces, "anat")
     return settings.model_copy(update=given)
 

@@ -9,8 +9,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 from mif_files import as_mif, mrtrix3, write_nifti
-from whole_scans import simulate
+from whole_scans import relative_difference, simulate
 
+from shard_nipype import correct
 from shard_nipype.cli import tools
 from shard_nipype.io.plan import plan_dataset, plan_files
 from shard_nipype.planning.encodings import world_direction
@@ -101,7 +102,9 @@ def test_a_mif_gives_the_result_of_its_nifti(mrtrix, plain_files):
     mrtrix3(f"mrconvert found.mif.gz found.nii -strides -1,2,3,4 {tables}")
     found, expected = (nib.load(x).get_fdata() for x in ("found.nii", "expected.nii.gz"))
     # As for NIfTIs that are stored in different orders.
-    assert np.linalg.norm(found - expected) < 0.005 * np.linalg.norm(expected)
+    assert relative_difference(found, expected) < 0.005
     for stem in ("found", "expected"):
         np.testing.assert_allclose(np.loadtxt(f"{stem}.bvec"), np.loadtxt("scan.bvec"), atol=1e-5)
+    arrays = correct("scan.nii.gz", settings="quick.toml")
+    assert arrays.field is None and relative_difference(arrays.series, expected) < 1e-4
     assert json.loads(Path("expected.json").read_text())["Steps"]["SliceLevel"]
