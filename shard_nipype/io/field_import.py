@@ -9,6 +9,7 @@ from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.smooth_image import finite, voxel_sizes
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.io.images import phase_to_radians, read_image
 from shard_nipype.io.topup import topup_field
 from shard_nipype.scan import MeasuredField
@@ -35,12 +36,14 @@ def load_field(source: MeasuredField) -> B0Field:
         signal, size = _on_grid(magnitude, values, affine), voxel_sizes(affine)[::-1]
         hz, reliable = field_from_map(values * np.float32(source.hz_per_unit), signal, size)
     hz = np.ascontiguousarray(hz, np.float32)
+    bent = source.nonlinearity
+    reliability = straightened(Image(reliable.astype(np.float32), affine), bent, signal=False)
     return B0Field(
-        Image(hz, affine),
+        straightened(Image(hz, affine), bent, signal=False),
         volume=source.volume,
-        magnitude=magnitude if source.volume is None else None,
+        magnitude=straightened(magnitude, bent) if magnitude and source.volume is None else None,
         warnings=_implausible_field_warnings(source.images[0], hz),
-        reliability=Image(reliable.astype(np.float32), affine),
+        reliability=Image(reliability.values.clip(0, 1), affine),
     )
 
 

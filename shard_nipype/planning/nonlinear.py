@@ -1,6 +1,7 @@
 """Which of the gradients' non-linearity is still in an image, by its sidecar."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +13,9 @@ from shard_nipype.geometry.warp import Warp, bent_pixels
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header, read_header
 from shard_nipype.io.names import Entities, entities_of, fill_in, shared_name
-from shard_nipype.io.sidecars import Sidecar
+from shard_nipype.io.sidecars import Dataset, Sidecar, beside, read_sidecar
 from shard_nipype.io.text import read_text
-from shard_nipype.scan import ALL_AXES, MeasuredField, Nonlinearity, Run, Vector
+from shard_nipype.scan import ALL_AXES, MeasuredField, Nonlinearity, Run, Scan, Vector
 from shard_nipype.settings import Settings
 
 _OTHER_VENDORS = re.compile(
@@ -52,10 +53,39 @@ def bent_field(
     """One that was estimated from the scan's own volumes is bent like them."""
     if not _is_stated(sidecar) and (field.kind == "topup" or field.volume is not None):
         return replace(field, nonlinearity=run.nonlinearity)
-    return replace(field, nonlinearity=of_companion(sidecar, run, findings))
+    return replace(field, nonlinearity=_of_companion(sidecar, run, findings))
 
 
-def of_companion(sidecar: Sidecar, run: Run, findings: Findings) -> Nonlinearity | None:
+def with_bent_anatomy(scan: Scan, settings: Settings, dataset: Dataset | None) -> Scan:
+    """With the non-linearity of its anatomical images."""
+    if scan.nonlinearity is None:
+        return scan
+    findings = Findings()
+
+    def of_image(image: Path, findings: Findings) -> Nonlinearity | None:
+        if dataset and image.is_relative_to(dataset.root):
+            return _of_companion(dataset.sidecar(image), scan.runs[0], findings)
+        files = [path for path in [beside(image, ".json")] if path]
+        sidecar = read_sidecar(image, files, entities_of(image), settings.metadata)
+        return _of_companion(sidecar, scan.runs[0], findings)
+
+    # What another pipeline made of the image would no longer fit it.
+    if scan.anatomy and not scan.anatomy.copies:
+        found = of_image(scan.anatomy.image, findings)
+        scan = replace(scan, anatomy=replace(scan.anatomy, nonlinearity=found))
+    if scan.undistorted and settings.field_from_anat:
+        scan = replace(scan, undistorted_nonlinearity=of_image(scan.undistorted, findings))
+    elif scan.undistorted:
+        with suppress(InputError):  # It only checks a field, and the scan does not depend on it.
+            scan = replace(scan, undistorted_nonlinearity=of_image(scan.undistorted, Findings()))
+    return replace(
+        scan,
+        assumptions=tuple(dict.fromkeys((*scan.assumptions, *findings.assumptions))),
+        warnings=tuple(dict.fromkeys((*scan.warnings, *findings.warnings))),
+    )
+
+
+def _of_companion(sidecar: Sidecar, run: Run, findings: Findings) -> Nonlinearity | None:
     """Of another image from the scanner of `run`."""
     if run.nonlinearity is None:
         return None

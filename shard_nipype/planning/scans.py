@@ -35,6 +35,7 @@ from shard_nipype.planning.merging import (
     protocol_difference,
     review_merge,
 )
+from shard_nipype.planning.nonlinear import bent_field
 from shard_nipype.planning.runs import RunFiles, TraceOnly, resolve_dwi
 from shard_nipype.planning.shells import find_shells
 from shard_nipype.planning.supplied import read_supplied
@@ -344,6 +345,7 @@ def _field(
         return unwarping.estimated
     volumes = sum(len(run.volumes) for run in unwarping.runs)
     measured = describe_field(files, members[0].header, volumes, settings, findings)
+    measured = bent_field(measured, files.sidecar, members[0].run, findings)
     return replace(measured, extra_runs=unwarping.extra_runs)
 
 

@@ -9,6 +9,7 @@ from scipy import ndimage
 from shard_nipype.constants import FWHM_PER_SIGMA
 from shard_nipype.geometry.acquisition import Acquisition, Grid
 from shard_nipype.geometry.resampling import Image, resample
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.method import Model
 from shard_nipype.model.forward import ForwardModel
 from shard_nipype.model.harmonics import shell_rows
@@ -87,12 +88,12 @@ def opposed_views(
     for volume in volumes:
         run = acquisition.stack_of(volume).run
         image = series.read(volume, np.arange(run.stack_shape[0]), whole=True)
-        views.append(EncodedImage(image, run.stack_affine, acquisition.encoding_shifts[volume]))
+        views.append(_view(image, run, acquisition.encoding_shifts[volume]))
     for run, images in extra:
         for image, encoding in zip(images, run.encodings, strict=True):
             assert encoding is not None and encoding.readout is not None
             shift = np.array(run.affine)[:3, encoding.axis] * encoding.sign * encoding.readout
-            views.append(EncodedImage(np.nan_to_num(image), run.stack_affine, shift))
+            views.append(_view(np.nan_to_num(image), run, shift))
 
     chosen = cleanest_views(views)
     if not encoding_classes(views[index].shift for index in chosen).any():
@@ -107,6 +108,11 @@ def opposed_views(
     turns = np.where(far[:, None, None], np.linalg.inv(pose) @ own, np.eye(4))
     turned = [views[index].moved(turn) for index, turn in zip(chosen, turns, strict=True)]
     return Opposed(turned, numbers, own, turns)
+
+
+def _view(image: np.ndarray, run: Run, shift: np.ndarray) -> EncodedImage:
+    values = straightened(Image(image, run.stack_affine), run.nonlinearity).values
+    return EncodedImage(values, run.stack_affine, shift)
 
 
 def field_from_encodings(
