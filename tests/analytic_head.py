@@ -60,15 +60,15 @@ def field(points):
     return 45 * np.exp(-(x**2 + (y - 35) ** 2 + (z + 20) ** 2) / 1200) + 0.15 * x - 5
 
 
-def distorted(points, shift, pose=None):
-    """The b=0 image in which signal from p lands at p + Hz × shift; `pose` is scanner to head."""
+def distorted(points, shift, pose=None, contrast="b0", field=field):
+    """The image in which signal from p lands at p + Hz × shift; `pose` is scanner to head."""
     pose = np.eye(4) if pose is None else pose
     shift = np.reshape(shift, (3, 1, 1, 1))
     source = points
     for _ in range(25):
         source = points - shift * field(moved(pose, source))
     stretch = 1 + field(moved(pose, source + shift / 2)) - field(moved(pose, source - shift / 2))
-    return (head(moved(pose, source)) / stretch).astype(np.float32)
+    return (head(moved(pose, source), contrast) / stretch).astype(np.float32)
 
 
 def noisy(image, sigma=0.015, seed=0):

@@ -19,9 +19,9 @@ from shard_nipype.io.images import read_series
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.field_pose import place_field, without_constant_error
 from shard_nipype.motion.in_anatomy import POOR_AGREEMENT, locate_brain
-from shard_nipype.motion.places import shell_means
 from shard_nipype.outputs.anatomy import read_anatomy
 from shard_nipype.pipeline import field_warnings as say
+from shard_nipype.pipeline.run_means import run_means
 from shard_nipype.pipeline.step import Values
 from shard_nipype.scan import EstimatedField, MeasuredField, RunsField
 from shard_nipype.scanner.b0 import B0Field, Opposed, field_from_encodings, opposed_views
@@ -33,7 +33,7 @@ from shard_nipype.scanner.field_check import (
 )
 from shard_nipype.scanner.field_estimate import complete_field, field_from_undistorted
 from shard_nipype.scanner.field_scale import Evidence
-from shard_nipype.scanner.field_views import EncodedImage, encoding_classes, stretch_of, unwarped
+from shard_nipype.scanner.field_views import EncodedImage, stretch_of, unwarped
 from shard_nipype.scanner.gains import calibrated
 from shard_nipype.scanner.term import Scanner
 from shard_nipype.settings import Settings
@@ -138,20 +138,12 @@ class _Search:
     def contrasts(self) -> list[EncodedImage]:
         """On the grid, of one run's main encoding: the lowest shell, and the mean of the others."""
         acquisition = self.acquisition
-        run = max(self.wanted.runs, key=lambda index: len(acquisition.stacks[index].volumes))
-        stack = acquisition.stacks[run]
-        volumes = np.array(stack.volumes)
-        classes = encoding_classes(acquisition.encoding_shifts[volumes])
-        main = classes == np.bincount(classes).argmax()
-        shells = np.where(main, np.array(acquisition.scan.shell_of_volume)[volumes], -1)
-        poses = acquisition.volume_poses(self.poses)[volumes]
-        found = shell_means(
-            self.series.values[run], stack.run.stack_affine, shells, poses, self.grid
-        )
-        means = [x for shell, x in found.items() if shell >= 0 and x.any()] or [found[max(found)]]
-        shift = (poses[main, :3, :3] @ acquisition.encoding_shifts[volumes[main], :, None]).mean(0)
-        images = [means[0], np.mean(means[1:], axis=0)] if len(means) > 1 else means
-        return [EncodedImage(image, self.grid.affine, shift[:, 0]) for image in images]
+        usable = np.bincount(acquisition.run_of_volume, acquisition.usable_volumes)
+        run = max(self.wanted.runs, key=usable.__getitem__)
+        lowest, *others = run_means(self.series, self.poses, run).values()
+        if not others:
+            return [lowest]
+        return [lowest, replace(lowest, image=np.mean([x.image for x in others], axis=0))]
 
     @cached_property
     def anatomy(self) -> Image | None:

@@ -21,6 +21,7 @@ from shard_nipype.method import REPEAT, Method
 from shard_nipype.outputs.result import RESULT
 from shard_nipype.pipeline import epochs, loading, results, slices, start
 from shard_nipype.pipeline.field import find_field
+from shard_nipype.pipeline.shading import match_shading
 from shard_nipype.pipeline.step import Stage, Step, Table
 from shard_nipype.scan import MeasuredField, Scan
 from shard_nipype.settings import Settings
@@ -44,6 +45,8 @@ def correction(scan: Scan, settings: Settings) -> Table:
              when=isinstance(scan.field, MeasuredField)),
         Step("field", find_field, "raw poses mask scanner field", "field field_check poses",
              when=with_field),
+        Step("shading", match_shading, "raw poses mask scanner field", "scanner",
+             when=len(scan.runs) > 1),
 
         *(epoch(method, index, with_field=with_field) for index in range(len(method.schedule))),
 

@@ -360,6 +360,6 @@ def _warn_of_unlinked_maps(
             "field-source-unknown",
             "check",
             f"{_names(members)}: B0FieldSource names {sources[0]!r}, but no usable field map has "
-            "that B0FieldIdentifier, so distortion is not corrected. Check the sidecars in the "
-            "fmap folder.",
+            "that B0FieldIdentifier, so no measured field is applied. Check the sidecars in the "
+            "fmap folder, or see --field-from-anat.",
         )

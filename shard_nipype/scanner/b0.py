@@ -55,8 +55,7 @@ class B0Field:
     def of_run(self, run: int) -> "B0Field":
         if not self.by_run or (own := self.by_run[run]) is None:
             return self
-        shape = own.values.shape
-        grid = Grid(shape, own.affine, tuple(slice(0, length) for length in shape))
+        grid = Grid(tuple(slice(0, length) for length in own.values.shape), own.affine)
         shared = resample(self.hz, grid, order=3, mode="nearest")
         return replace(self, hz=Image(shared + own.values, own.affine), by_run=())
 

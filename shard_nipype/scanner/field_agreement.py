@@ -28,12 +28,12 @@ _USUAL_SHADING = 0.2  # the deviation of its coefficients, over the brain's radi
 _TINY = 1e-20
 
 
-def shading_polynomials(offsets: np.ndarray) -> np.ndarray:
+def shading_polynomials(offsets: np.ndarray, degree: int = _SHADING_DEGREE) -> np.ndarray:
     """(polynomial, point), from offsets (3, point) in radii of the brain. They level off beyond."""
     bounded = offsets / (1 + (np.sum(offsets**2, axis=0) / 1.5**2) ** 2) ** 0.25
     terms = {(): np.ones_like(bounded[0])}
-    for degree in range(1, _SHADING_DEGREE + 1):
-        for axes in combinations_with_replacement(range(3), degree):
+    for power in range(1, degree + 1):
+        for axes in combinations_with_replacement(range(3), power):
             terms[axes] = terms[axes[:-1]] * bounded[axes[-1]]
     return np.array(list(terms.values()))
 

@@ -15,8 +15,8 @@ from shard_nipype.scanner.field_solver import Solver
 
 _POINTS_PER_RADIUS = 16
 _STEPS = 6  # for the poses under each multiple of the field
-_CLEARLY = 0.95  # of a misfit; a sound field's rivals stay above 0.99
-_FAR_BETTER = 0.8  # for another scale: half a noisy map's noise is gone in half the map
+_CLEARLY = 0.95  # of a misfit: the most that a rival may leave
+_FAR_BETTER = 0.2  # of what the best scale gains: half the true field misses a quarter or more
 _DETAIL = 2.0  # voxels: a field has little that is finer, and an image much
 _IMAGE_LIKE = 0.5  # a correlation of that detail
 
@@ -47,7 +47,9 @@ class Trial:
     @property
     def better_scale(self) -> float | None:
         best = min((0.5, 2), key=self.shares.__getitem__)
-        return best if self.shares[best] < _FAR_BETTER * self.shares[1] else None
+        missed, gained = (self.shares[x] - self.shares[best] for x in (1, 0))
+        clear = self.shares[best] < _CLEARLY * self.shares[1]
+        return best if clear and missed > _FAR_BETTER * gained else None
 
 
 @dataclass(frozen=True)
@@ -100,13 +102,11 @@ def try_field(
 def is_image_of_head(hz: np.ndarray, images: list[np.ndarray], mask: np.ndarray) -> bool:
     """Whether a supposed field has the fine detail of one of the images, on their grid."""
     inner = ndimage.binary_erosion(mask)
-    if not inner.any() or np.quantile(hz[inner], 0.01) < 0:
+    if not inner.any() or np.quantile(hz[inner], 0.1) <= 0:
         return False
 
     def detail(image: np.ndarray) -> np.ndarray:
         fine = (image - ndimage.gaussian_filter(image, _DETAIL))[inner].astype(float)
         return (fine - fine.mean()) / (fine.std() + 1e-4 * np.abs(image[inner]).mean() + 1e-30)
 
-    # An image is dark around the head, and a field that only bends there is not.
-    dark = not mask.all() and np.quantile(hz[~mask], 0.25) < 0.8 * np.median(hz[inner])
-    return dark and max(abs(np.mean(detail(hz) * detail(x))) for x in images) > _IMAGE_LIKE
+    return max(abs(np.mean(detail(hz) * detail(x))) for x in images) > _IMAGE_LIKE

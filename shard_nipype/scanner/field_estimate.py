@@ -11,7 +11,7 @@ from shard_nipype.geometry.smooth_image import finite, rigid_step
 from shard_nipype.kernels.unwarp import LEAST_JACOBIAN
 from shard_nipype.parallel import serial_blas
 from shard_nipype.preprocessing.mask import bright_level
-from shard_nipype.scanner.field_agreement import SHADING_TERMS
+from shard_nipype.scanner.field_agreement import SHADING_TERMS, shading_polynomials
 from shard_nipype.scanner.field_basis import Domain
 from shard_nipype.scanner.field_scale import Evidence, Fit, Scale
 from shard_nipype.scanner.field_solver import Solver
@@ -29,7 +29,10 @@ _UNFOLDING = 4.0  # times the blurred share of folded voxels: how much is smooth
 # Points per radius, and the stiffness per squared mm of displacement. More blur mixes in the scalp.
 _ACROSS_CONTRASTS = ((16, 0.03), (24, 0.012))
 _SHADED = 0.6  # of the misfit: the most that shading may leave; without any, it leaves 0.8 to 0.9
-_BEYOND_CONTROL = 1.5  # times the displacement that is found where there can be none
+_SHADING_POINTS = 12  # per radius
+_LEAST_SHADING = 0.02  # RMS between runs: a field's own errors leave as much
+# Times the control. The estimate errs by about 1.5 times that, and should be more field than error.
+_BEYOND_CONTROL = 2.2
 
 
 @dataclass(frozen=True)
@@ -128,10 +131,34 @@ def _solve(evidence: Evidence, domain: Domain, threads: int) -> tuple[np.ndarray
         return _without_folds(hz, domain.affine, shifts), fit
 
 
-def _with_any_shading(solver: Solver, plain: Fit) -> Fit:
+def shading_between(
+    first: np.ndarray, other: np.ndarray, affine: np.ndarray, mask: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The log gain of an unwarped image against another on its grid, if there clearly is one.
+
+    Returns the coefficients of `shading_polynomials`, and the matrix to their coordinates.
+    """
+    views = [EncodedImage(image, affine, np.zeros(3)) for image in (first, other)]
+    evidence, domain = on_unit_scale(Evidence([views])), Domain(affine, mask)
+    with serial_blas():
+        solver = Solver(Scale(evidence, domain, max(domain.radius / _SHADING_POINTS, domain.voxel)))
+        aligned = solver.improve(first_fit(evidence), _COARSE_STEPS, field=False, poses=True)
+        fit = _with_any_shading(solver, aligned, field=False)
+    if fit.shading is None:
+        return None
+    offsets = solver.scale.offsets[:, solver.scale.lattice.in_brain] / domain.radius
+    coefficients = -fit.shading[1]
+    logs = coefficients @ shading_polynomials(offsets)
+    coefficients[0] -= np.log(np.mean(np.exp(logs)))  # the run's overall gain is matched elsewhere
+    to_unit = np.diag([*[1 / domain.radius] * 3, 1])
+    to_unit[:3, 3] = -domain.centre / domain.radius
+    return (coefficients, to_unit) if logs.std() > _LEAST_SHADING else None
+
+
+def _with_any_shading(solver: Solver, plain: Fit, *, field: bool = True) -> Fit:
     """A smooth gain can pass for the stretch of a smooth field, so it must earn its place."""
     shading = first_fit(solver.scale.evidence, shading=True).shading
-    shaded = solver.improve(replace(plain, shading=shading), _COARSE_STEPS, poses=True)
+    shaded = solver.improve(replace(plain, shading=shading), _COARSE_STEPS, field=field, poses=True)
     return shaded if solver.unexplained(shaded) < _SHADED * solver.unexplained(plain) else plain
 
 

@@ -10,6 +10,7 @@ from shard_nipype.scanner.field_change import FieldChange
 from shard_nipype.scanner.misfit import Misfit
 from shard_nipype.scanner.nonlinear import GradientNonlinearity
 from shard_nipype.scanner.receive import ReceiveField
+from shard_nipype.scanner.run_shading import RunShading
 from shard_nipype.scanner.slice_gains import SliceGains
 from shard_nipype.scanner.term import Scanner, Scene, Term
 
@@ -17,6 +18,7 @@ from shard_nipype.scanner.term import Scanner, Scene, Term
 TERMS: tuple[type[Term], ...] = (
     EddyCurrents,
     GradientNonlinearity,
+    RunShading,
     ReceiveField,
     SignalDrift,
     SliceGains,

@@ -13,6 +13,7 @@ import numpy as np
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import read_volumes
 from shard_nipype.scan import Run
+from shard_nipype.scanner.field_agreement import shading_polynomials
 from shard_nipype.screening.anisotropy import Anisotropy, anisotropy_of
 from shard_nipype.screening.displacement import Reference
 from shard_nipype.screening.series import bvalue_groups
@@ -25,6 +26,7 @@ _CLEAR_F_RATIO = 2.5
 _LESS_ANISOTROPY = 0.35  # in variance: planar b-tensors give 0.25, and spherical ones 0
 _OTHER_ATTENUATION = 1.3  # runs of one head agree within 1.1
 _DISTORTED_APART = -0.5  # a correlation: opposite encodings move the fluid's rim, and can give -0.2
+_DARKEST = 0.05  # of the head's level, for a logarithm
 _SAME_POSE_DEGREES = 5  # after a larger turn, the alignment may have failed
 _UNWEIGHTED_OVER_WEIGHTED = 1.3  # the least ratio for a true b=0; a mislabelled one is found later
 
@@ -165,5 +167,11 @@ def _correlation(first: _Sample, second: _Sample) -> float:
     )
     if degrees > _SAME_POSE_DEGREES:
         return np.nan
+    # Shading is taken out: a coil's bright rim in one and a bright centre in the other can
+    # outweigh the tissues' contrast.
     pair = np.array([values, reference.values])[:, reference.inside]
+    pair = np.log(np.maximum(pair, _DARKEST), dtype=float)
+    offsets = reference.offsets[:, reference.inside]
+    smooth = shading_polynomials(offsets / np.abs(offsets).max(), degree=2).T
+    pair -= (smooth @ np.linalg.lstsq(smooth, pair.T)[0]).T
     return float(np.corrcoef(pair)[0, 1]) if pair.std(axis=1).all() else np.nan

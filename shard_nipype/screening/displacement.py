@@ -47,11 +47,11 @@ class Reference:
         self.inside = ndimage.binary_erosion(head)[around]
         self._points = transformed(affine, self._voxels[::-1].astype(np.float32))
         self._centre = self._points.mean(axis=1, dtype=float)
-        self._offsets = self._points - self._centre[:, None].astype(np.float32)
-        self._radius = float(np.linalg.norm(self._offsets, axis=0).mean())
+        self.offsets = self._points - self._centre[:, None].astype(np.float32)
+        self._radius = float(np.linalg.norm(self.offsets, axis=0).mean())
         smooth, self._centroid = self._prepared(image, affine)
         self.values, self._gradient = smooth.sample(self._points, np.eye(4))
-        rigid = rigid_derivatives(self._gradient, self._offsets / self._radius)
+        rigid = rigid_derivatives(self._gradient, self.offsets / self._radius)
         self._curvature = rigid @ rigid.T.astype(float)
 
     def _prepared(self, image: np.ndarray, affine: np.ndarray) -> tuple[SmoothImage, np.ndarray]:
@@ -81,7 +81,7 @@ class Reference:
             values, gradient, seen = sampled(poses[0])
             gain = values @ self.values / (values @ values + 1e-30)
             left = gain * values - self.values * seen
-            slope = rigid_derivatives(gradient, self._offsets / self._radius) @ (gain * left)
+            slope = rigid_derivatives(gradient, self.offsets / self._radius) @ (gain * left)
             cost = left @ left / seen.mean() if seen.any() else np.inf
             return np.array([cost], float), np.array([slope], float), np.array([self._curvature])
 
@@ -106,7 +106,7 @@ class Reference:
     def _terms(self) -> np.ndarray:
         """For each axis, orthogonal rows that span what only distortion along it can explain."""
         slopes = (self._axes.T @ self._gradient).astype(np.float32)
-        linear = np.vstack([np.ones_like(self.values), self._offsets / self._radius])
+        linear = np.vstack([np.ones_like(self.values), self.offsets / self._radius])
         slices = self._voxels[0] == np.unique(self._voxels[0])[:, None]
         # Nuisance terms. Eddy currents, coil shading and the apparent growth of an outline with its
         # contrast are nearly linear in position, and each slice has its own shift and gain.
