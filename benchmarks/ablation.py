@@ -37,13 +37,9 @@ CASES = _SMALL | {
         replace(_NEONATE, shells=((0, 6), (1000, 64))),
         {"motion": "strong", "distortion": "single", "effects": ("eddy-currents",)},
     ),
-    "two epochs": _SMALL["dropouts"],
     "few directions": Case(PROTOCOLS["micro"], {"motion": "mild"}),
 }
-SETTINGS_OF_CASE = {
-    "failed start": {"start": "rest"},
-    "two epochs": {"epochs": DEFAULT.model_dump()["epochs"][:2]},
-}
+SETTINGS_OF_CASE = {"failed start": {"start": "rest"}}
 
 
 @dataclass(frozen=True)
@@ -92,11 +88,11 @@ CASE_OF_COMPONENT = {
     "smoothed_slices": "dropouts", "intensity_ramp": "dropouts", "left_out_residuals": "dropouts",
     "slice_position": "single band", "brain_area": "single band", "wide_inliers": "dropouts",
     "lost_signal": "noisy", "small_shells": "turn", "filled_gaps": "turn",
-    "final_weights": "two epochs", "seen_orders": "turn", "thin_coverage": "dropouts",
+    "seen_orders": "turn", "thin_coverage": "dropouts",
     "limited_deconvolution": "scanner", "limited_anisotropy": "few directions",
     "shell_offsets": "dropouts", "aligned_shells": "turn", "direction_pattern": "turn",
     "slab_offsets": "single band", "field_constant": "no field map",
-    "shared_anisotropy": "few directions", "gradient_steps": "dropouts", "heavy_tails": "turn",
+    "shared_anisotropy": "few directions", "gradient_steps": "dropouts",
     "curvature": "scanner", "long_term_shift": "scanner", "long_term_shape": "scanner",
     "volume_shifts": "scanner",
 }

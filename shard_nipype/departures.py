@@ -11,7 +11,6 @@ OF_VARIANT = {
     "lost_signal": "A shot that lacks signal throughout is an outlier.",
     "small_shells": "In a shell of one or two volumes, a dip in brightness is an outlier.",
     "filled_gaps": "What such a shell then lacks is filled in from another.",
-    "final_weights": "The weights are found once more, if the poses have not settled.",
     "late_unringing": "The aligned shells' means are unringed, and not the slices.",
     "bounded_signal": "The result stays within what water can give.",
 }
@@ -29,7 +28,6 @@ DEPARTURES = OF_VARIANT | {
     "field_constant": "A shift that alternates with the phase encoding is the field's.",
     "shared_anisotropy": "Shots count for less where their prediction has no anisotropy.",
     "gradient_steps": "Poses may step further where the gradient changes.",
-    "heavy_tails": "A pose that is very far off loses weight.",
     # Parts of the eddy currents.
     "curvature": "Fields of second order.",
     "long_term_shift": "Uniform fields that outlast a gradient.",

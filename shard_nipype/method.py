@@ -60,10 +60,6 @@ class Epoch(Frozen):
         return bool(self.if_moved or self.if_displaced or self.if_fewer_directions)
 
 
-# For poses that have not settled. Its condition also decides on a last round of outlier weights.
-REPEAT = Epoch(fwhm=1.5, lmax=4, if_moved=0.025)
-
-
 class Model(Frozen):
     """The forward model."""
 
@@ -91,7 +87,7 @@ class Method(Frozen):
             Epoch(fwhm=2, lmax=4, lm_iterations=3, if_displaced=ROUGHLY_STILL),
             Epoch(fwhm=1.5, lmax=4, lm_iterations=2),
             Epoch(fwhm=1.5, lmax=4, lm_iterations=2, if_moved=0.015, if_displaced=_STILL),
-            *[REPEAT] * 3,
+            *[Epoch(fwhm=1.5, lmax=4, if_moved=0.025)] * 3,  # for poses that have not settled
         ),
         min_length=1,
         max_length=99,
@@ -172,11 +168,6 @@ class Method(Frozen):
     def bounds_signal(self) -> bool:
         """Whether the result is kept within what water can give."""
         return self.has("bounded_signal")
-
-    @property
-    def reweights_last(self) -> bool:
-        """Whether the weights are found again at the end, if the poses have not settled."""
-        return self.has("final_weights")
 
 
 DEFAULT = Method()

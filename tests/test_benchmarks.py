@@ -38,8 +38,8 @@ def test_an_ablation_runs_and_shows_what_its_component_gains(benchmark_module, t
 
 
 def test_an_unknown_component_is_refused():
-    with pytest.raises(InputError, match="'heavy_tail' is none of"):
-        load_settings(method={"without": ["heavy_tail"]})
+    with pytest.raises(InputError, match="'lost_sign' is none of"):
+        load_settings(method={"without": ["lost_sign"]})
 
 
 def test_tuned_numbers_are_found_and_scaled_where_they_are_read(benchmark_module):

@@ -17,7 +17,7 @@ The values that pass between the steps:
 
 from dataclasses import replace
 
-from shard_nipype.method import REPEAT, Method
+from shard_nipype.method import Method
 from shard_nipype.outputs.result import RESULT
 from shard_nipype.pipeline import epochs, loading, results, slices, start
 from shard_nipype.pipeline.field import find_field
@@ -51,10 +51,6 @@ def correction(scan: Scan, settings: Settings) -> Table:
         *(epoch(method, index, with_field=with_field) for index in range(len(method.schedule))),
 
         Step("final_unwarp", epochs.unwarp, "raw poses field scanner", "series", {"compact": True}),
-        Step("final_settled", epochs.is_settled, "acquisition history", "settled",
-             {"epoch": REPEAT}, when=method.reweights_last),
-        Step("final_outliers", epochs.weigh_outliers, _FIT, "weights",
-             {"local": method.local_outliers}, when=method.reweights_last, unless="settled"),
         Step("final_check", epochs.check_alignment, "series poses weights mask history",
              "weights history"),
         Step("final_reconstruct", epochs.reconstruct, _FIT, "coefficients",
