@@ -165,6 +165,7 @@ class Settings(Frozen):
     output_spaces: Annotated[Spaces, BeforeValidator(_as_tuple)] = ("native",)
     output_resolution: float | None = Field(default=None, gt=0, le=10)  # mm
     anat: Path | None = None
+    for_qsirecon: bool = False  # QSIPrep's conventions in the anatomical space, and not BIDS's
 
     protocol: Literal["dhcp"] | None = None  # supplies the values that the sidecars lack
     dhcp_orders: bool = False  # the paper's orders, for a scan with the dHCP's shells
@@ -233,6 +234,8 @@ class Settings(Frozen):
             return values
         if values.get("denoise_patch") is not None:  # only MP-PCA has such patches
             values = {"denoise_method": "mppca", **values}
+        if values.get("for_qsirecon"):
+            values = {"output_spaces": "anat", **values}
         return merged(PRESETS.get(str(values.get("preset", "default")), {}), values)
 
     @field_validator("fallback_total_readout_time", mode="before")
@@ -262,6 +265,8 @@ class Settings(Frozen):
                 "an anatomical image is given, but output_spaces does not include anat, and "
                 "field_from_anat is not set"
             )
+        if self.for_qsirecon and "anat" not in self.output_spaces:
+            raise ValueError("for_qsirecon is set, but output_spaces does not include anat")
         if self.field_magnitude and self.field_volume is not None:
             raise ValueError(
                 "field_magnitude and field_volume both give the field's pose, so only one may be "

@@ -182,6 +182,13 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
         "(default: the acquired voxel size)",
     )
     add(
+        "--for-qsirecon",
+        help="write the anatomical space as QSIRecon reads it: in LPS, with a .bvec that FSL and "
+        "MRtrix3 would mirror. It needs the folder of QSIPrep, sMRIPrep or NiBabies in "
+        "--derivatives, and implies --output-spaces anat",
+        **_ON,
+    )
+    add(
         "--anat",
         help="the anatomical image for --output-spaces anat; the path may contain {subject} and "
         "{session} (default: that of the session or else of the subject, from --derivatives or "

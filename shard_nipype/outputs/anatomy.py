@@ -1,10 +1,11 @@
 """The space of an anatomical image: where the reconstruction lies in it, and its grid."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
+from nibabel.orientations import apply_orientation, axcodes2ornt, inv_ornt_aff, io_orientation
 from scipy import ndimage
 
 from shard_nipype.errors import InputError
@@ -96,14 +97,21 @@ def align_anatomy(
 
 
 def anatomical_grid(
-    anatomy: Image, spacing: np.ndarray, acquisition: Acquisition, pose: np.ndarray
+    anatomy: Image,
+    spacing: np.ndarray,
+    acquisition: Acquisition,
+    pose: np.ndarray,
+    world_axes: str | None = None,
 ) -> OutputGrid:
-    """Voxels along the anatomical image's axes, `spacing` apart, around the head that it shows.
+    """Voxels `spacing` apart, around the head that the anatomical image shows.
 
-    They follow from that image alone, so that all the scans of a session share them.
+    They run along that image's axes, or along `world_axes`, such as "LPS". They follow from the
+    image alone, so that all the scans of a session share them.
     """
-    box = _head_box(anatomy)
-    affine = anatomy.affine.copy()
+    lengths, affine = anatomy.values.shape[::-1], anatomy.affine.copy()
+    if world_axes:
+        lengths, affine = _untilted(lengths, affine, world_axes)
+    box = _head_box(anatomy, lengths, affine)
     affine[:, 3] = affine @ [*(part.start for part in box[::-1]), 1]
     shape = tuple(part.stop - part.start for part in box[::-1])
     # The fit takes z for the axis across the slices.
@@ -113,6 +121,18 @@ def anatomical_grid(
     whole = tuple(slice(0, shape[axis]) for axis in axes[::-1])
     output = OutputGrid(shape, affine, axes, whole, pose).respaced(spacing)
     return replace(output, box=output.around(acquisition.grid).box)
+
+
+def _untilted(
+    lengths: tuple[int, ...], affine: np.ndarray, axes: str
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape and affine of a grid along the world's axes that holds a tilted one."""
+    steps = axcodes2ornt(axes)[:, 1] * voxel_sizes(affine)
+    corners = np.array(list(product(*((0.0, length - 1) for length in lengths))))
+    reached = transformed(affine, corners.T).T / steps
+    upright = np.diag([*steps, 1.0])
+    upright[:3, 3] = reached.min(axis=0) * steps
+    return tuple(np.rint(np.ptp(reached, axis=0) + 1).astype(int).tolist()), upright
 
 
 def _binned(image: Image, size: float) -> Image:
@@ -128,15 +148,15 @@ def _binned(image: Image, size: float) -> Image:
     return Image(values, image.affine @ to_fine)
 
 
-def _head_box(anatomy: Image) -> tuple[slice, ...]:
-    """The bounding box of everything brighter than air, ignoring isolated voxels."""
+def _head_box(anatomy: Image, lengths: tuple[int, ...], affine: np.ndarray) -> tuple[slice, ...]:
+    """On a grid, the bounding box of everything brighter than air, ignoring isolated voxels."""
     coarse = _binned(anatomy, _AIR_MM / 3)
     air = np.quantile(coarse.values, 0.05)
     tissue = coarse.values > air + _TISSUE * (bright_level(coarse.values) - air)
     opened = ndimage.binary_opening(tissue)
     found = np.argwhere(opened if opened.any() else np.ones_like(tissue))[:, ::-1].T
-    voxels = transformed(np.linalg.solve(anatomy.affine, coarse.affine), found.astype(float))
-    margin = _AIR_MM / voxel_sizes(anatomy.affine)
+    voxels = transformed(np.linalg.solve(affine, coarse.affine), found.astype(float))
+    margin = _AIR_MM / voxel_sizes(affine)
     low = np.maximum(voxels.min(axis=1) - margin, 0).astype(int)
-    high = np.minimum(voxels.max(axis=1) + margin + 1, anatomy.values.shape[::-1]).astype(int)
+    high = np.minimum(voxels.max(axis=1) + margin + 1, lengths).astype(int)
     return tuple(map(slice, low[::-1].tolist(), high[::-1].tolist()))

@@ -22,13 +22,19 @@ from shard_nipype.outputs.anatomy import read_anatomy
 from shard_nipype.outputs.images import model_factors, mssh_factors, turned_harmonics, write_summed
 from shard_nipype.outputs.result import Result, Space
 from shard_nipype.outputs.sidecars import FORMAT_VERSION, record
-from shard_nipype.scan import EstimatedField, Scan
+from shard_nipype.scan import Anatomy, EstimatedField, Scan
+
+# What a sidecar says along the axes of the acquired voxels, which another space does not have.
+_ACQUIRED_AXES = (
+    *("Acquisition", "SliceEncodingDirection", "VoxelSize"),
+    *("EddyCurrentMatrix", "EddyCurrentTerms"),
+)
 
 
 def write_own_space(result: Result, folder: Path) -> None:
     scan, b0, grid = result.acquisition.scan, result.field, result.own.grid
     stem, common = str(folder / scan.name), _common(scan, _runs(scan))
-    _write_space(stem, result, result.own, common)
+    _write_space(stem, result, result.own, common, record(result))
     if b0 is not None:
         hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
         nominal = isinstance(scan.field, EstimatedField) and scan.field.nominal
@@ -42,25 +48,33 @@ def write_anatomical_space(result: Result, folder: Path) -> None:
     assert scan.anatomy and space
     stem, label, pose = str(folder / scan.name), scan.anatomy.space, space.grid.pose
     common = _common(scan, [*_runs(scan), scan.anatomy.source]) | _reference(scan)
-    _write_space(f"{stem}_space-{label}", result, space, common)
+    in_voxel_axes = scan.anatomy.axes == "LPS"
+    about = {key: value for key, value in record(result).items() if key not in _ACQUIRED_AXES}
+    about["BVecConvention"] = "DIPY" if in_voxel_axes else "FSL"
+    _write_space(f"{stem}_space-{label}", result, space, common, about)
+    if in_voxel_axes:
+        # FSL's convention negates x in an LPS image. QSIPrep's does not, and QSIRecon follows it.
+        bvec = Path(f"{stem}_space-{label}_desc-preproc_dwi.bvec")
+        np.savetxt(bvec, np.loadtxt(bvec, ndmin=2) * [[-1], [1], [1]] + 0.0, fmt="%.10g")
     for source, target, matrix in (("dwiref", label, pose), (label, "dwiref", np.linalg.inv(pose))):
         write_itk_transform(Path(f"{stem}_from-{source}_to-{target}_mode-image_xfm.txt"), matrix)
 
 
 def write_anatomy(result: Result, folder: Path) -> None:
-    """The session's anatomical image and a brain mask of it, as QSIRecon and pyAFQ ask for."""
+    """The session's anatomical image and a brain mask of it, with what other pipelines added."""
     scan, space = result.acquisition.scan, result.anatomical
     assert scan.anatomy and space
     folder.mkdir(parents=True, exist_ok=True)
     anatomy, stem = scan.anatomy, str(folder / _session(scan))
     image = read_anatomy(anatomy.image)
     sidecar = _common(scan, [anatomy.source]) | {"SkullStripped": False}
-    name = f"desc-preproc_{anatomy.space}"
-    _write(f"{stem}_{name}", image.values.T, image.affine, sidecar)
-    # QSIRecon finds the image only without a space, and pyAFQ only with that of the series.
-    copy = f"{stem}_space-{anatomy.space}_{name}"
-    shutil.copyfile(f"{stem}_{name}.nii.gz", f"{copy}.nii.gz")
-    write_json(Path(f"{copy}.json"), sidecar | _reference(scan))
+    _write(f"{stem}_{_image_name(anatomy)}", image.values.T, image.affine, sidecar)
+    if not _space_prefix(anatomy):  # pyAFQ finds the image only with the space of the series
+        copy = f"{stem}_space-{anatomy.space}_{_image_name(anatomy)}"
+        shutil.copyfile(f"{stem}_{_image_name(anatomy)}.nii.gz", f"{copy}.nii.gz")
+        write_json(Path(f"{copy}.json"), sidecar | _reference(scan))
+    for name, source in anatomy.copies:
+        shutil.copyfile(source, f"{stem}_{name}")
     if anatomy.mask:
         brain, sources = read_mask(anatomy.mask), [anatomy.mask.name]
     else:
@@ -71,10 +85,12 @@ def write_anatomy(result: Result, folder: Path) -> None:
     near = grid.holding(points, voxel_sizes(brain.affine).max())
     mask = replace(grid, box=near.box).embed(resample(brain, near) > 0.5)
     sidecar = _common(scan, [anatomy.source, *sources]) | {"Type": "Brain"}
-    _write(f"{stem}_desc-brain_mask", mask, image.affine, sidecar)
+    _write(f"{stem}_{_space_prefix(anatomy)}desc-brain_mask", mask, image.affine, sidecar)
 
 
-def _write_space(stem: str, result: Result, space: Space, common: dict[str, Any]) -> None:
+def _write_space(
+    stem: str, result: Result, space: Space, common: dict[str, Any], about: dict[str, Any]
+) -> None:
     acquisition, unit, grid = result.acquisition, result.scanner.unit, space.grid
     scan, coefficients, images = acquisition.scan, space.coefficients, space.coefficients.images
     threads = result.threads
@@ -88,7 +104,7 @@ def _write_space(stem: str, result: Result, space: Space, common: dict[str, Any]
     else:
         write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
     voxels = {"OutputVoxelSize": grid.spacing.round(4).tolist()}
-    write_json(Path(f"{series}.json"), common | shells | record(result) | voxels)
+    write_json(Path(f"{series}.json"), common | shells | about | voxels)
     # The head sees each gradient as before: the two have turned together.
     write_gradients(Path(series), scan.bvalues, grid.turned(scan.directions), grid.affine)
 
@@ -119,8 +135,17 @@ def _common(scan: Scan, sources: list[str]) -> dict[str, Any]:
 
 def _reference(scan: Scan) -> dict[str, str]:
     assert scan.anatomy
-    name = f"{_session(scan)}_desc-preproc_{scan.anatomy.space}.nii.gz"
+    name = f"{_session(scan)}_{_image_name(scan.anatomy)}.nii.gz"
     return {"SpatialReference": f"bids::{(scan.folder.with_name('anat') / name).as_posix()}"}
+
+
+def _image_name(anatomy: Anatomy) -> str:
+    return f"{_space_prefix(anatomy)}desc-preproc_{anatomy.contrast}"
+
+
+def _space_prefix(anatomy: Anatomy) -> str:
+    """An image in its own contrast's space names none, and only then does QSIRecon find it."""
+    return "" if anatomy.space == anatomy.contrast else f"space-{anatomy.space}_"
 
 
 def _runs(scan: Scan) -> list[str]:

@@ -48,7 +48,8 @@ def align_anatomy(acquisition: Acquisition, mask: np.ndarray, coefficients: Coef
     alignment = anatomy.align_anatomy(acquisition, coefficients, mask, head, source.image.name)
     for warning in alignment.warnings:
         logger.warning(warning)
-    grid = anatomy.anatomical_grid(head, np.array(source.spacing), acquisition, alignment.pose)
+    spacing = np.array(source.spacing)
+    grid = anatomy.anatomical_grid(head, spacing, acquisition, alignment.pose, source.axes)
     return {"grid": grid, "alignment": alignment}
 
 

@@ -21,6 +21,7 @@ from shard_nipype.planning.anatomical_files import (
     CONTRASTS,
     OWN_SPACES,
     contrast_of,
+    space_of,
     template_transforms,
 )
 from shard_nipype.planning.discovery import labels_in
@@ -56,7 +57,7 @@ def anatomical_image(
     if settings.anat:
         image = fill_in(settings.anat, scan.name)
         check_image(image, scan.runs[0])
-        if contrast_of(image).lower() not in image.name.lower():
+        if space_of(image).lower() not in image.name.lower():
             findings.assumptions.append(
                 f"{image.name} does not name its contrast, so its space is called T1w."
             )
@@ -71,8 +72,7 @@ def anatomical_image(
             check_image(image, scan.runs[0])
         except InputError as error:
             errors.append(error)
-            text = f"{image.name} is not used: it {error.cause}. {error.mend}"
-            findings.warnings.append(Finding("anatomy-unusable", "note", text))
+            findings.warnings.append(unusable(error))
             continue
         rivals = next(images for images in ranked if image in images)
         findings.assumptions += _assumptions(image, rivals[rivals.index(image) + 1 :], scan)
@@ -100,6 +100,11 @@ def check_image(image: Path, run: Run) -> None:
         )
     if is_blank(header):
         raise InputError(image, "is blank", remedy)
+
+
+def unusable(error: InputError) -> Finding:
+    text = f"{Path(error.source).name} is not used: it {error.cause}. {error.mend}"
+    return Finding("anatomy-unusable", "note", text)
 
 
 def _assumptions(image: Path, rivals: Sequence[Path], scan: Scan) -> list[str]:

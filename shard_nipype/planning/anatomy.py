@@ -15,8 +15,16 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.names import entities_of
 from shard_nipype.io.sidecars import Dataset
-from shard_nipype.planning.anatomical_files import contrast_of, images_in_its_space
-from shard_nipype.planning.anatomical_image import anatomical_image, check_image
+from shard_nipype.io.text import file_size
+from shard_nipype.planning.anatomical_files import (
+    contrast_of,
+    images_in_its_space,
+    name_of_copy,
+    serves_qsirecon,
+    space_of,
+    template_transforms,
+)
+from shard_nipype.planning.anatomical_image import anatomical_image, check_image, unusable
 from shard_nipype.scan import Anatomy, Run, Scan
 from shard_nipype.settings import Settings
 
@@ -62,7 +70,8 @@ def with_anatomy(
     raw = dataset is not None and image.is_relative_to(dataset.root / f"sub-{scans[0].subject}")
     source = f"bids:raw:{image.relative_to(dataset.root).as_posix()}" if dataset and raw else None
     mask = _mask_beside(image, scans[0].runs[0])
-    anatomy = Anatomy(image, contrast_of(image), (x, y, z), source or image.name, mask)
+    anatomy = Anatomy(image, space_of(image), (x, y, z), source or image.name, mask)
+    anatomy = _with_products(anatomy, settings, findings)
     widest = max(scans, key=_field_of_view)
     return [
         replace(
@@ -73,6 +82,48 @@ def with_anatomy(
         )
         for scan in scans
     ]
+
+
+def _with_products(anatomy: Anatomy, settings: Settings, findings: Findings) -> Anatomy:
+    """Adds what another pipeline made of the image, and the conventions of those who read it."""
+    image, space = anatomy.image, anatomy.space
+    transforms, segmentations = list[Path](), list[Path]()
+    for path in template_transforms(image) + images_in_its_space(image, "dseg", "probseg"):
+        try:
+            if entities_of(path)["suffix"] == "xfm":
+                file_size(path)
+                transforms.append(path)
+            elif _shares_space(path, image):
+                segmentations.append(path)
+        except InputError as error:
+            findings.warnings.append(unusable(error))
+    ready = serves_qsirecon(transforms)
+    if settings.for_qsirecon and not ready:
+        text = (
+            f"{image.name} comes with no transforms to and from MNI152NLin2009cAsym or MNIInfant, "
+            "without which QSIRecon cannot start. Run smriprep, or qsiprep or nibabies with "
+            "--anat-only, and give its output folder with --derivatives."
+        )
+        findings.warnings.append(Finding("no-template-transforms", "note", text))
+    if ready and not settings.for_qsirecon:
+        findings.assumptions.append(
+            f"The outputs in space-{space} follow BIDS. For QSIRecon add --for-qsirecon, since "
+            + ("it reads no space-T2w." if space == "T2w" else "some of its steps mirror fibres.")
+        )
+    if settings.for_qsirecon and space == "T2w":
+        space = "ACPC"
+        findings.assumptions.append(
+            f"QSIRecon reads no space-T2w, so the space of {image.name} is called ACPC. It has "
+            "not been turned to the AC-PC line."
+        )
+    copies = {name_of_copy(x, image, space): x for x in reversed(transforms + segmentations)}
+    return replace(
+        anatomy,
+        space=space,
+        contrast=contrast_of(image),
+        axes="LPS" if settings.for_qsirecon else "LAS" if transforms else None,
+        copies=tuple(sorted(copies.items())),
+    )
 
 
 def _mask_beside(image: Path, run: Run) -> Path | None:
@@ -86,7 +137,7 @@ def _mask_beside(image: Path, run: Run) -> Path | None:
 
 
 def _shares_space(path: Path, image: Path) -> bool:
-    return "space" in entities_of(path) or read_header(path).same_grid(read_header(image))
+    return read_header(path).same_grid(read_header(image)) or "space" in entities_of(path)
 
 
 def _along_world_axes(scan: Scan) -> np.ndarray:

@@ -117,7 +117,7 @@ class Companions:
             }
             if mask := _best_named(masks, runs[0].entities):
                 return mask
-        if self._derivatives:
+        if not all(map(self._is_only_anatomical, self._derivatives)):
             findings.warn(
                 "mask-not-found",
                 "note",
@@ -126,6 +126,12 @@ class Companions:
                 "with --mask.",
             )
         return None
+
+    def _is_only_anatomical(self, dataset: Dataset) -> bool:
+        """Such derivatives were not given for their masks."""
+        session, subject = dataset.root / self._session, dataset.root / self._session.parts[0]
+        anatomical = dataset.images(session / "anat") or dataset.images(subject / "anat")
+        return bool(anatomical) and not dataset.images(session / "dwi")
 
     def _magnitudes(self, folder: str, suffixes: Sequence[str]) -> list[Path]:
         if self._dataset is None:

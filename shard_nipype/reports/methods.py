@@ -200,6 +200,7 @@ def _reconstruction(sidecar: Sidecar) -> Iterator[str]:
 
 def _spaces(sidecar: Sidecar) -> Iterator[str]:
     if space := sidecar.get("AnatomicalSpace"):
+        space = "anatomical" if space == "ACPC" else space
         yield (
             f"The reconstruction was aligned rigidly with the {space} image, and fitted from the "
             "slices directly on a grid in its space, with the gradients rotated accordingly."
