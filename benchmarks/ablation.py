@@ -92,7 +92,7 @@ CASE_OF_COMPONENT = {
     "limited_deconvolution": "scanner", "limited_anisotropy": "few directions",
     "shell_offsets": "dropouts", "aligned_shells": "turn", "direction_pattern": "turn",
     "slab_offsets": "single band", "field_constant": "no field map",
-    "shared_anisotropy": "few directions", "gradient_steps": "dropouts",
+    "shared_anisotropy": "few directions", "gradient_steps": "dropouts", "heavy_tails": "turn",
     "curvature": "scanner", "long_term_shift": "scanner", "long_term_shape": "scanner",
     "volume_shifts": "scanner",
 }

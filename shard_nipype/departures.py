@@ -28,6 +28,7 @@ DEPARTURES = OF_VARIANT | {
     "field_constant": "A shift that alternates with the phase encoding is the field's.",
     "shared_anisotropy": "Shots count for less where their prediction has no anisotropy.",
     "gradient_steps": "Poses may step further where the gradient changes.",
+    "heavy_tails": "A pose that is very far off loses weight.",
     # Parts of the eddy currents.
     "curvature": "Fields of second order.",
     "long_term_shift": "Uniform fields that outlast a gradient.",

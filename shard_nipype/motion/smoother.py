@@ -10,8 +10,8 @@ With mᵤ the measurement of unit u, Hᵤ its information and Eᵤ the design of
     Σᵤ wᵤ (mᵤ - μᵤ - Eᵤe)ᵀ Hᵤ (mᵤ - μᵤ - Eᵤe)  +  Σₖ (eₖ - ēₖ)² / σₖ²
       +  Σᵤ ‖μᵤ₊₁ - μᵤ‖² / sᵤ²  +  Σᵤ ‖μᵤ₊₁ - 2μᵤ + μᵤ₋₁‖² / bᵤ².
 
-wᵤ is lower for a rejected shot. Each round raises the expected step sᵤ and bend bᵤ with the local
-speed, so that jumps survive.
+Each round sets wᵤ = (ν + 6) / (ν + dᵤ²) from the unit's Mahalanobis distance dᵤ (Student's t), and
+raises the expected step sᵤ and bend bᵤ with the local speed, so that jumps survive.
 """
 
 from collections.abc import Callable, Iterator
@@ -42,6 +42,7 @@ VAGUE = 1e-3  # mm⁻²: the information of a parameter that was not measured
 _FIRST_STEP = 10.0  # typical errors: the size of a step in the first round
 _SPEED_SIGMA = 0.75  # shots, over which the local speed is smoothed
 _GRADIENT_MARGIN = 2.0  # times the squared step within volumes, which one between them must exceed
+_FREEDOM = 40.0  # ν: only a pose that is very far off loses weight
 # The weight of a rejected shot. Its own pose is mostly right, though less surely so.
 _REJECTED_WEIGHT = 0.7
 
@@ -114,7 +115,11 @@ def smooth_poses(
         left = values - effects.apply(found)
         poses = system.solve_poses(left)
         stiffness = _stiffness(poses, left[:, :6], gaps, noise)
+        left = left[:, :6] - poses
+        distance = np.einsum("ui,uij,uj->u", left, information[:, :6, :6], left)
         weights = np.maximum(trust, _REJECTED_WEIGHT)
+        if method.has("heavy_tails"):
+            weights = (_FREEDOM + 6) / (_FREEDOM + distance) * weights
     return poses, found
 
 
