@@ -24,6 +24,7 @@ _IGNORED = (
     "figures",
     "figures/",
     "group_qc.*",
+    "group_ratings*.tsv",
     "*_dwi.b",
     "*_desc-preproc_dwi.bval",
     "*_desc-preproc_dwi.bvec",

@@ -20,6 +20,7 @@ from shard_nipype.model.slices import Series
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.preprocessing.gibbs import degibbs
 from shard_nipype.preprocessing.steps import Report, unringing_size
+from shard_nipype.quality.expected_error import fit_variances, without_floor
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.head_noise import HeadNoise
 from shard_nipype.settings import Settings
@@ -38,27 +39,32 @@ def restore(
     """From the final reconstruction of the unwarped `series`.
 
     The new `coefficients` predict the slices as they are, and `restored` is without their floor and
-    their ringing. `noise` has each run's record as the fit confirms it.
+    their ringing. `noise` has each run's record as the fit confirms it, and `variances` what
+    remains unknown of each shell.
     """
     acquisition, method, scan = series.acquisition, settings.method, series.acquisition.scan
     fit, records = coefficients, [stack.noise for stack in acquisition.stacks]
     report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, poses, field)
-    adapts = report.done["LocalPrior"] = method.adapts and has_spare_volumes(acquisition, fit)
-    if adapts:
+    has_spare, variances = has_spare_volumes(acquisition, fit), None
+    adapts = report.done["LocalPrior"] = method.adapts and has_spare
+    if has_spare:
         weighted = series.weighted(weights.patches)
         evidence = gather_evidence(
             weighted, poses, weights.shots, mask, fit, method, threads=threads
         )
-        fit, variances = adapt(evidence, mask, threads), evidence.variances
-        del evidence
+        best, scatter = adapt(evidence, mask, threads), evidence.variances
+        fit = best if adapts else fit
+        variances = fit_variances(evidence, best, fit, scan, mask)
+        del evidence, best
         # What was done to the slices has lowered their noise, but not their floor.
-        if settings.denoise_method != "mppca" and not settings.unrings_slices:
-            share = noise.share_left(fit, variances, mask)
+        if adapts and settings.denoise_method != "mppca" and not settings.unrings_slices:
+            share = noise.share_left(fit, scatter, mask)
             noise = replace(noise, sigma=noise.sigma * np.float32(share))
             records = [each.scaled(share) for each in records]
     signal = fit
     if settings.fits_floor and noise.channels:
         signal = noise.without_floor(fit, scan, threads)
+        variances = None if variances is None else without_floor(variances, fit, noise)
         before, after = (x.shell_means()[-1][mask] for x in (fit, signal))
         report.done["NoiseFloor"] = True
         report.figures["noise_channels"] = noise.channels
@@ -68,7 +74,13 @@ def restore(
         signal = _unringed(_with_whole_kspace(signal, acquisition, report), acquisition, report)
     if scan.nonlinearity:
         report.warnings += deviation_warnings(scan, bvalue_deviations(acquisition, mask))
-    return {"coefficients": fit, "restored": signal, "noise": records, "report": report}
+    return {
+        "coefficients": fit,
+        "restored": signal,
+        "variances": variances,
+        "noise": records,
+        "report": report,
+    }
 
 
 def _with_whole_kspace(fit: Coefficients, acquisition: Acquisition, report: Report) -> Coefficients:

@@ -17,6 +17,7 @@ from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs.anatomy import Alignment
 from shard_nipype.preprocessing.steps import Report
 from shard_nipype.quality.assessment import Assessment
+from shard_nipype.quality.expected_error import Accuracy
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.field_check import FieldCheck
 from shard_nipype.scanner.term import Scanner
@@ -51,6 +52,7 @@ class Result:
     signal: dict[str, float]  # SNR and the like
     cnr: np.ndarray  # (shell, z, y, x)
     assessment: Assessment
+    accuracy: Accuracy
     reports: list[Report]
     grid: OutputGrid | None  # unless it is the first run's
     fit: Coefficients | None
@@ -80,7 +82,7 @@ class Result:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        later = self.field_check, self.assessment, self.alignment
+        later = self.field_check, self.assessment, self.accuracy, self.alignment
         sources = self.acquisition.scan, *self.reports, *later
         return tuple(dict.fromkeys(x for source in sources if source for x in source.warnings))
 
@@ -92,7 +94,7 @@ class Result:
     @property
     def figures(self) -> dict[str, float]:
         """All quality measures. One that each run has is taken from the first."""
-        figures = self.metrics | self.assessment.figures | self.signal
+        figures = self.metrics | self.assessment.figures | self.signal | self.accuracy.figures
         figures |= (self.field_check or FieldCheck()).figures
         for run in reversed(self.acquisition.scan.runs):
             for report in self.reports:

@@ -122,6 +122,10 @@ def _write_space(
     _write(f"{stem}_stat-cnr_dwimap", grid.embed(np.array(cnr)), grid.affine, common | shells)
     mask = grid.embed(resample(Image(result.mask, acquisition.grid.affine), grid.head) > 0.5)
     _write(f"{stem}_desc-brain_mask", mask, grid.affine, common | {"Type": "Brain"})
+    if (errors := result.accuracy.errors) is not None:
+        maps = [resample(Image(each, acquisition.grid.affine), grid.head) for each in errors]
+        inside = np.maximum(grid.embed(np.array(maps)), 0) * mask[..., None]
+        _write(f"{stem}_stat-error_dwimap", inside, grid.affine, common | shells | {"Units": "%"})
 
 
 def _write(stem: str, image: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ The values that pass between the steps:
     field, scanner                    the B0 field; the runs' factors and the scanner's terms
     field_check                       how that field stood up to the images
     coefficients, target, restored    the fit; as it is registered to; without floor and ringing
+    variances                         what the slices leave unknown of each shell
     measurements, separated, history  what registration found; what of that is no motion; progress
 """
 
@@ -23,6 +24,7 @@ from shard_nipype.pipeline import epochs, loading, results, slices, start
 from shard_nipype.pipeline.field import find_field
 from shard_nipype.pipeline.shading import match_shading
 from shard_nipype.pipeline.step import Stage, Step, Table
+from shard_nipype.quality.expected_error import estimate_accuracy
 from shard_nipype.scan import MeasuredField, Scan
 from shard_nipype.settings import Settings
 
@@ -58,7 +60,7 @@ def correction(scan: Scan, settings: Settings) -> Table:
         Step("final_mask", epochs.remask, "acquisition poses weights mask coefficients drawn_mask",
              "mask"),
         Step("final_restore", results.restore, f"{_FIT} field",
-             "coefficients restored noise report"),
+             "coefficients restored variances noise report"),
     ]
 
 
@@ -135,6 +137,9 @@ def result(scan: Scan, settings: Settings) -> Table:
              "assessment encodings"),
         Step("signal", results.measure_signal, f"{fit} scanner noise loaded grid measured",
              "signal cnr"),
+        Step("accuracy", estimate_accuracy,
+             "acquisition poses mask restored variances measurements scanner grid measured",
+             "accuracy"),
     ]
 
 

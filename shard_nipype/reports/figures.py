@@ -65,7 +65,7 @@ def write_figures(
     """
     maker = _FigureMaker(scan, derivatives)
     figures = list(maker.corrections(raw, corrected(maker.view)))
-    figures += [*maker.mask_outline(), *maker.field(), *more]
+    figures += [*maker.expected_error(), *maker.mask_outline(), *maker.field(), *more]
     if encodings is not None:
         figures += maker.encodings(encodings.labels, encodings.before, encodings.after)
     if noise:
@@ -165,6 +165,23 @@ class _FigureMaker:
             f"within the mask; full brightness at FA {full}",
             self._pair(pictures[0], pictures[1], full),
         )
+
+    def expected_error(self) -> Iterator[Figure]:
+        if not (path := self._path("_stat-error_dwimap.nii.gz")).exists():
+            return
+        maps = nib.Nifti1Image.from_filename(path).get_fdata(dtype=np.float32)
+        for index, shell in enumerate(self.scan.shells):
+            errors = self.scan.runs[0].to_stack_order(maps[..., index])
+            pixels = self.view.sample(np.ascontiguousarray(errors), self.affine)
+            top = float(f"{1.5 * bright_end(pixels[self.brain]):.2g}")
+            yield Figure(
+                "error",
+                f"errorb{shell.bvalue:.0f}",
+                shell_label(shell.bvalue, shell.span),
+                "of the mean b = 0",
+                {"": draw(self.view, coloured(pixels, 0, top, "magma"))},
+                _scale("magma", 0, top, "%"),
+            )
 
     def mask_outline(self) -> Iterator[Figure]:
         reference = self._image("_dwiref.nii.gz")

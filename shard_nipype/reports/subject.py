@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shard_nipype.finding import Finding
 from shard_nipype.io.text import read_json
 from shard_nipype.outputs.publish import atomic_write
 from shard_nipype.outputs.status import Status, read_statuses
@@ -16,7 +17,7 @@ from shard_nipype.reports.basis_charts import basis_charts
 from shard_nipype.reports.methods import methods_paragraph
 from shard_nipype.reports.mosaic import colour_stops
 from shard_nipype.reports.pages import data_uri, local_link, page_name, render
-from shard_nipype.reports.stored import StoredScan
+from shard_nipype.reports.stored import StoredScan, findings_in
 from shard_nipype.steps import step_rows
 
 logger = logging.getLogger("shard_nipype")
@@ -64,7 +65,7 @@ def _result(stored: StoredScan, status: Status) -> dict[str, Any]:
         "protocol": _protocol(sidecar),
         "shells": _shell_rows(sidecar, stored.quality()),
         "has_shells": ranges is None,
-        "warnings": list(dict.fromkeys([*sidecar["Warnings"], *status.warnings])),
+        "warnings": list(dict.fromkeys([*findings_in(sidecar), *map(Finding.of, status.warnings)])),
         "field_check": sidecar.get("FieldCheck"),
         "assumptions": sidecar["Assumptions"],
         "steps": step_rows(sidecar["Steps"]),

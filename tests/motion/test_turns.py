@@ -211,7 +211,10 @@ def test_a_turn_that_is_not_followed_is_warned_of(tmp_path):
     assert np.isin(np.flatnonzero(errors > 15), flagged).mean() > 0.8
     assert errors[flagged].min() > 3  # none is accused falsely
     assert volumes_named(flagged) in warning and "do not use it" in warning
-    assert table(stem, "image_qc")[0]["misaligned_volumes"] == str(len(flagged))
+    (quality,) = table(stem, "image_qc")
+    assert quality["misaligned_volumes"] == str(len(flagged))
+    assert quality["verdict"] == "fail" and "misaligned-volumes" in quality["verdict_reasons"]
+    assert float(quality["expected_error_percent"]) > 4  # a sound result has under 1.5
 
 
 def test_a_mask_on_one_volume_follows_a_fetus(tmp_path):
