@@ -14,7 +14,8 @@ from scipy import ndimage
 
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.resampling import Image, resample
-from shard_nipype.io.field_import import load_field
+from shard_nipype.geometry.smooth_image import finite
+from shard_nipype.io.field_import import first_volume, load_field
 from shard_nipype.io.images import read_series
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.field_pose import place_field, without_constant_error
@@ -171,14 +172,8 @@ class _Search:
             self.warnings += given
             return (None if self.opposed or self.from_anatomy else b0), FieldCheck()
         b0 = place_field(self.acquisition, b0, self.poses, self.mask, lowest.image, coarse=True)
-        hz = b0.on(self.grid)
-        if is_image_of_head(hz, [view.image for view in self.contrasts], self.mask):
-            self.warnings += [*given, say.not_a_field(name, float(np.median(hz[self.mask])))]
-            return None, FieldCheck()
-        if (folded := np.mean(stretch_of(hz, self.grid.affine, lowest.shift)[self.mask] < 0)) > (
-            _FOLDED
-        ):
-            self.warnings += [*given, say.folds(name, float(folded))]
+        if fault := self._no_field_at_all(b0, source):
+            self.warnings += [*given, fault]
             return None, FieldCheck()
 
         if source.kind != "topup":  # whose constant comes from the images themselves
@@ -202,6 +197,18 @@ class _Search:
                 self.warnings.append(say.wrong_scale(name, against, multiple))
         b0, uncovered = self._completed(b0, name)
         return b0, replace(check, uncovered=uncovered)
+
+    def _no_field_at_all(self, b0: B0Field, source: MeasuredField) -> str:
+        """A warning if the scan alone shows that, without any witness."""
+        name, grid, images = source.images[0].name, self.grid, [x.image for x in self.contrasts]
+        if source.kind == "map":  # as it was given: cleaning takes an image's detail for noise
+            values = finite(first_volume(source.images[0])[0])
+            given = resample(Image(values, b0.affine), grid, mode="nearest")
+            if is_image_of_head(given, images, self.mask):
+                return say.not_a_field(name, source.hz_per_unit * np.median(given[self.mask]))
+        stretch = stretch_of(b0.on(grid), grid.affine, self.contrasts[0].shift)
+        folded = float(np.mean(stretch[self.mask] < 0))
+        return say.folds(name, folded) if folded > _FOLDED else ""
 
     def _of_the_scan(self, witness: str) -> bool:
         return (
