@@ -16,16 +16,11 @@ from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.smooth_image import finite, transformed, voxel_sizes
 from shard_nipype.io.images import read_image
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.motion.align import align_from_starts
-from shard_nipype.motion.search_anywhere import rough_poses
+from shard_nipype.motion.in_anatomy import POOR_AGREEMENT, binned, locate_brain
 from shard_nipype.preprocessing.mask import bright_level
 
-_STARTS = 12  # starting poses that are tried if the one from the headers aligns poorly
 _TISSUE = 0.2  # of the head's typical intensity: darker than any brain, brighter than noise
 _AIR_MM = 10.0  # kept around the head
-# Levels of agreement. On real images, a wrong pose reached 0.12, another person's head 0.28, and
-# the right head 0.7.
-_POOR, _SURE = 0.3, 0.5
 _LOST = 0.01  # of the brain: more than this outside the anatomical image gets a warning
 
 
@@ -62,21 +57,16 @@ def align_anatomy(
     # Fluid shows best in the least weighted image, and the brain's outline in the others.
     counts = acquisition.volumes_per_shell[1:]
     brain = np.array([means[0], np.average(means[1:], 0, counts)]) if len(counts) else means
-    head = _binned(anatomy, grid.voxel_size / 2)
-    images = brain, grid.affine, head.values, head.affine, mask
-    pose, agreement = align_from_starts(*images, [np.eye(4)])
-    if agreement < _SURE:
-        searched = align_from_starts(*images, rough_poses(brain, grid.affine, mask, head, _STARTS))
-        pose, agreement = max((pose, agreement), searched, key=lambda found: found[1])
+    _, pose, agreement = locate_brain(brain, grid, mask, anatomy)
 
     warnings = []
-    if agreement < _POOR:
+    if agreement < POOR_AGREEMENT:
         warnings.append(
             Finding(
                 "anatomy-misaligned",
                 "check",
                 f"{name} agrees poorly with the scan after alignment (agreement {agreement:.2f}; a "
-                f"good alignment exceeds {_POOR}), so the outputs in its space may be misplaced "
+                f"good alignment exceeds {POOR_AGREEMENT}), so the outputs in its space may be misplaced "
                 "and their gradient directions wrong. Check the alignment in the report, and that "
                 "the image shows the same head.",
             )
@@ -135,22 +125,9 @@ def _untilted(
     return tuple(np.rint(np.ptp(reached, axis=0) + 1).astype(int).tolist()), upright
 
 
-def _binned(image: Image, size: float) -> Image:
-    """With voxels averaged in whole blocks, to about `size` mm."""
-    factors = np.maximum(np.rint(size / voxel_sizes(image.affine)), 1).astype(int)
-    factors = np.minimum(factors, image.values.shape[::-1])
-    values = image.values
-    for axis, factor in enumerate(factors[::-1]):
-        starts = np.arange(0, values.shape[axis] - factor + 1, factor)
-        values = np.mean([values.take(starts + step, axis) for step in range(factor)], axis=0)
-    to_fine = np.diag([*factors, 1.0])
-    to_fine[:3, 3] = (factors - 1) / 2
-    return Image(values, image.affine @ to_fine)
-
-
 def _head_box(anatomy: Image, lengths: tuple[int, ...], affine: np.ndarray) -> tuple[slice, ...]:
     """On a grid, the bounding box of everything brighter than air, ignoring isolated voxels."""
-    coarse = _binned(anatomy, _AIR_MM / 3)
+    coarse = binned(anatomy, _AIR_MM / 3)
     air = np.quantile(coarse.values, 0.05)
     tissue = coarse.values > air + _TISSUE * (bright_level(coarse.values) - air)
     opened = ndimage.binary_opening(tissue)

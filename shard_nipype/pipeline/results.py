@@ -28,6 +28,7 @@ from shard_nipype.quality.encodings import EncodingImages
 from shard_nipype.quality.metrics import summarise_motion
 from shard_nipype.quality.signal import measure_signal
 from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.field_check import FieldCheck
 from shard_nipype.scanner.term import Scanner
 from shard_nipype.settings import Settings
 
@@ -120,6 +121,7 @@ def draw_figures(
     grid: OutputGrid | None,
     measured: np.ndarray | None,
     encodings: EncodingImages | None,
+    field_check: FieldCheck | None,
     derivatives: Path,
     settings: Settings,
     folder: Path,
@@ -144,6 +146,8 @@ def draw_figures(
             stem = derivatives / f"{scan.name}_space-{source.space}"
             head = anatomy.read_anatomy(source.image)
             overlays = list(overlay.anatomy_figures(stem, head, source.space))
+        if field_check and field_check.pictures:
+            overlays.append(overlay.field_figure(field_check))
         figures.write_figures(
             folder,
             scan,

@@ -48,7 +48,7 @@ def correction(scan: Scan, settings: Settings) -> Table:
         Step("field", find_field, "raw poses mask scanner field", "field field_check poses",
              when=with_field),
         Step("shading", match_shading, "raw poses mask scanner field", "scanner",
-             when=len(scan.runs) > 1),
+             when=len(scan.runs) > 1 and method.receive_field),
 
         *(epoch(method, index, with_field=with_field) for index in range(len(method.schedule))),
 
@@ -149,5 +149,5 @@ def files() -> Table:
         Step("derivatives", results.write_derivatives, " ".join(RESULT), "derivatives anatomy"),
         Step("figures", results.draw_figures,
              "acquisition restored scanner noise loaded denoised noise_maps grid measured "
-             "encodings derivatives", "figures"),
+             "encodings field_check derivatives", "figures"),
     ]

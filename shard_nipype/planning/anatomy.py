@@ -161,6 +161,7 @@ def _distortion_warnings(scan: Scan, image: Path) -> list[str]:
         f"{scan.name} is not corrected for susceptibility distortion, so it cannot match "
         f"{image.name} everywhere. Near the sinuses and the ears, tissue stays displaced by "
         f"{size}, and parcellations and anatomically constrained tractography will be wrong there. "
-        "Add a field map, or b=0 volumes with the opposite phase encoding."
+        "Add a field map or b=0 volumes with the opposite phase encoding, or pass "
+        "--field-from-anat."
     )
     return [Finding("anatomy-without-field", "note", text)]
