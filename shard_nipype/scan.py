@@ -201,6 +201,7 @@ class Scan:
     dataset_link: str = "raw"  # its dataset's name in the output folder's `DatasetLinks`
     later_fields: tuple[RunsField, ...] = ()  # `field` is that of the other runs
     undistorted: Path | None = None  # an anatomical image, to check or estimate the field with
+    undistorted_nonlinearity: Nonlinearity | None = None
 
     @property
     def folder(self) -> Path:

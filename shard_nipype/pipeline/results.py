@@ -10,6 +10,7 @@ import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.method import Method
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Allocate, Series
@@ -45,7 +46,7 @@ def align_anatomy(acquisition: Acquisition, mask: np.ndarray, coefficients: Coef
     """Align the reconstruction rigidly with the anatomical image, and lay a grid in its space."""
     source = acquisition.scan.anatomy
     assert source is not None
-    head = anatomy.read_anatomy(source.image)
+    head = straightened(anatomy.read_anatomy(source.image), source.nonlinearity)
     alignment = anatomy.align_anatomy(acquisition, coefficients, mask, head, source.image.name)
     for warning in alignment.warnings:
         logger.warning(warning)
@@ -144,7 +145,7 @@ def draw_figures(
         overlays = []
         if source := scan.anatomy:
             stem = derivatives / f"{scan.name}_space-{source.space}"
-            head = anatomy.read_anatomy(source.image)
+            head = straightened(anatomy.read_anatomy(source.image), source.nonlinearity)
             overlays = list(overlay.anatomy_figures(stem, head, source.space))
         if field_check and field_check.pictures:
             overlays.append(overlay.field_figure(field_check))

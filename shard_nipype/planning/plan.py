@@ -23,6 +23,7 @@ from shard_nipype.planning.dhcp_release import (
     standard_entities,
 )
 from shard_nipype.planning.field_anatomy import with_undistorted
+from shard_nipype.planning.nonlinear import with_bent_anatomy
 from shard_nipype.planning.plain import PlainRun, ReversedImages, as_session, only_scan
 from shard_nipype.planning.runs import RunFiles
 from shard_nipype.planning.scans import Outcome, resolve_session
@@ -202,7 +203,8 @@ def _with_outputs(
         for scan in scans:
             check_resolution(scan, settings)
         scans = [with_undistorted(scan, settings, dataset, derivatives) for scan in scans]
-        placed = iter(with_anatomy(scans, settings, dataset, derivatives))
+        scans = with_anatomy(scans, settings, dataset, derivatives)
+        placed = iter([with_bent_anatomy(scan, settings, dataset) for scan in scans])
     except InputError as error:
         return [replace(x, scan=None, problems=[error]) if x.scan else x for x in session]
     return [replace(each, scan=next(placed)) if each.scan else each for each in session]
