@@ -18,9 +18,9 @@ CONVENTION = {
 }
 
 
-def series_gradients(scan: Scan, *, measured: bool) -> str:
-    """Whether every voxel of the series has the "nominal" gradients, or its own "actual" ones."""
-    return "nominal" if can_be_nominal(scan) and not measured else "actual"
+def deviates(scan: Scan, measured: bool) -> bool:
+    """Whether each voxel of the series keeps its own gradients, and not the nominal ones."""
+    return scan.nonlinearity is not None and (measured or not can_be_nominal(scan))
 
 
 def grad_dev(scan: Scan, grid: OutputGrid) -> np.ndarray:

@@ -11,6 +11,7 @@ from shard_nipype.geometry.acquisition import Grid
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.smooth_image import voxel_sizes
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.io.gradients import write_gradients
 from shard_nipype.io.images import write_image
 from shard_nipype.io.mssh import describe_basis
@@ -19,6 +20,7 @@ from shard_nipype.io.stack_images import read_mask
 from shard_nipype.io.text import write_json
 from shard_nipype.model.qspace import QSpace
 from shard_nipype.outputs.anatomy import read_anatomy
+from shard_nipype.outputs.grad_dev import CONVENTION, deviates, grad_dev
 from shard_nipype.outputs.images import model_factors, mssh_factors, turned_harmonics, write_summed
 from shard_nipype.outputs.result import Result, Space
 from shard_nipype.outputs.sidecars import FORMAT_VERSION, record
@@ -66,7 +68,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
     assert scan.anatomy and space
     folder.mkdir(parents=True, exist_ok=True)
     anatomy, stem = scan.anatomy, str(folder / _session(scan))
-    image = read_anatomy(anatomy.image)
+    image = straightened(read_anatomy(anatomy.image), anatomy.nonlinearity)
     sidecar = _common(scan, [anatomy.source]) | {"SkullStripped": False}
     _write(f"{stem}_{_image_name(anatomy)}", image.values.T, image.affine, sidecar)
     if not _space_prefix(anatomy):  # pyAFQ finds the image only with the space of the series
@@ -77,6 +79,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
         shutil.copyfile(source, f"{stem}_{name}")
     if anatomy.mask:
         brain, sources = read_mask(anatomy.mask), [anatomy.mask.name]
+        brain = straightened(brain, anatomy.nonlinearity, signal=False)
     else:
         brain = Image(result.mask, space.grid.pose @ result.acquisition.grid.affine)
         sources = _runs(scan)
@@ -103,7 +106,13 @@ def _write_space(
         write_summed(path, acquisition, factors, images, threads, grid)
     else:
         write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
-    voxels = {"OutputVoxelSize": grid.spacing.round(4).tolist()}
+    voxels: dict[str, Any] = {"OutputVoxelSize": grid.spacing.round(4).tolist()}
+    if deviates(scan, space.measured is not None):
+        name = f"{stem}_stat-graddev_dwimap"
+        voxels |= {"VoxelGradients": "actual", "GradientDeviation": f"{Path(name).name}.nii.gz"}
+        _write(name, grad_dev(scan, grid), grid.affine, common | CONVENTION)
+    elif scan.nonlinearity:
+        voxels["VoxelGradients"] = "nominal"
     write_json(Path(f"{series}.json"), common | shells | about | voxels)
     # The head sees each gradient as before: the two have turned together.
     write_gradients(Path(series), scan.bvalues, grid.turned(scan.directions), grid.affine)
@@ -134,7 +143,8 @@ def _write(stem: str, image: np.ndarray, affine: np.ndarray, sidecar: dict[str, 
 
 
 def _common(scan: Scan, sources: list[str]) -> dict[str, Any]:
-    return {"FormatVersion": FORMAT_VERSION, "Sources": list(map(scan.linked, sources))}
+    straight = {"NonlinearGradientCorrection": True} if scan.nonlinearity else {}
+    return {"FormatVersion": FORMAT_VERSION, "Sources": list(map(scan.linked, sources))} | straight
 
 
 def _reference(scan: Scan) -> dict[str, str]:

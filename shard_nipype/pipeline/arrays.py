@@ -15,6 +15,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import log_pose
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.io.gradients import fsl_axes
+from shard_nipype.outputs.grad_dev import deviates, grad_dev
 from shard_nipype.outputs.images import model_factors, mssh_factors, summed, turned_harmonics
 from shard_nipype.outputs.result import RESULT, Result, Space
 from shard_nipype.parallel import serial_blas
@@ -72,6 +73,8 @@ class Corrected:
     transform : (4, 4)
         From points of the reconstruction to the world of `affine`: the identity, except in
         `anatomical`.
+    grad_dev : (x, y, z, 9) or None
+        FSL's gradient deviations, if non-linear gradients are left in the series' b-values.
     """
 
     series: np.ndarray
@@ -89,6 +92,7 @@ class Corrected:
     field: np.ndarray | None = None
     anatomical: "Corrected | None" = None
     transform: np.ndarray = dataclasses.field(default_factory=lambda: np.eye(4))
+    grad_dev: np.ndarray | None = None
 
 
 @public
@@ -221,6 +225,7 @@ def _as_arrays(result: Result, space: Space) -> Corrected:
         quality=result.quality,
         field=field,
         transform=grid.pose,
+        grad_dev=grad_dev(scan, grid) if deviates(scan, space.measured is not None) else None,
     )
 
 

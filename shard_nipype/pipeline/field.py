@@ -15,6 +15,7 @@ from scipy import ndimage
 from shard_nipype.errors import InputError
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.smooth_image import finite
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.io.field_import import first_volume, load_field
 from shard_nipype.io.images import read_series
 from shard_nipype.model.slices import Series
@@ -152,7 +153,7 @@ class _Search:
         if (path := self.acquisition.scan.undistorted) is None:
             return None
         try:
-            image = read_anatomy(path)
+            image = straightened(read_anatomy(path), self.acquisition.scan.undistorted_nonlinearity)
         except InputError:
             if self.from_anatomy:
                 raise

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from shard_nipype.geometry.resampling import Image
+from shard_nipype.geometry.straighten import straightened
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.places import shell_means
 from shard_nipype.scanner.field_views import EncodedImage, encoding_classes
@@ -17,6 +19,8 @@ def run_means(series: Series, shot_poses: np.ndarray, run: int) -> dict[int, Enc
     shells = np.where(main, np.array(acquisition.scan.shell_of_volume)[volumes], -1)
     poses = acquisition.volume_poses(shot_poses)[volumes]
     means = shell_means(series.values[run], stack.run.stack_affine, shells, poses, grid)
+    for shell, image in means.items():
+        means[shell] = straightened(Image(image, grid.affine), stack.run.nonlinearity).values
     shift = (poses[main, :3, :3] @ acquisition.encoding_shifts[volumes[main], :, None]).mean(0)
     return {
         shell: EncodedImage(image, grid.affine, shift[:, 0], float(np.sum(shells == shell)))

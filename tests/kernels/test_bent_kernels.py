@@ -9,8 +9,10 @@ from shard_nipype.geometry.acquisition import slice_planes
 from shard_nipype.geometry.poses import about, exp_twist
 from shard_nipype.kernels.cubic import BSPLINE, PAD
 from shard_nipype.kernels.curves import curves_of
+from shard_nipype.kernels.regrid import REACH, add_slices
 from shard_nipype.kernels.sheared import sample_sheared, spread_sheared
 from shard_nipype.kernels.slices import mask_weights, sample_slices, spread_residuals
+from shard_nipype.kernels.unwarp import sinc_table
 
 GRID, WINDOW = (20, 37, 41), (22, 45, 35)
 AFFINE = np.array([[-4.0, 0, 0, 60], [0, 4, 0, -70], [0, 0, 5, -10], [0, 0, 0, 1]])
@@ -88,3 +90,19 @@ def test_too_steep_a_bend_is_left_to_the_full_stencil(case):
     volume, planes, bends, _ = case
     _, found = curves_of(volume.shape, planes, 12 * bends, WINDOW[1:])
     assert not found[-1]
+
+
+def test_slices_are_put_back_where_the_shifts_say():
+    """Shifts that are linear in position are one more affine map."""
+    rng, shape, margin = np.random.default_rng(0), (6, 9, 8), 3
+    weights = np.ones(shape, np.float32)
+    padded = np.pad(np.float32(rng.normal(size=shape)), ((0, 0), *[(REACH, REACH)] * 2), "edge")
+    shear = np.eye(4) + np.pad(rng.uniform(-0.06, 0.06, (3, 4)) * [1, 1, 1, 15], ((0, 1), (0, 0)))
+    pixels = np.indices(np.add(shape, 2 * margin)[::-1]).T - margin
+    shifts = np.float32(pixels @ (shear - np.eye(4))[:, :3].T + shear[:, 3])
+    sums = np.zeros((2, 3, *shape), np.float32)
+    for out, matrix, table in zip(sums, (shear, np.eye(4)), (None, shifts), strict=True):
+        maps = np.tile(np.float32(matrix[:3]), (shape[0], 1, 1))
+        maps[:, 2, 3] -= np.arange(shape[0])
+        add_slices(padded, weights, maps, sinc_table(), out, table)
+    assert np.abs(sums[0]).max() > 1 and np.allclose(*sums, atol=0.02)

@@ -81,7 +81,6 @@ def test_within_its_reach_white_matter_errs_by_under_a_percent(tmp_path, bvalues
     reach = nominal.REACH_OF_SHELLS if len(bvalues) > 1 else nominal.REACH_OF_ONE_SHELL
     shells = ((0, 1), *((b, 6) for b in bvalues))
     before, after = errors(scanner(tmp_path, shells, uniform(1 + sign * reach)), white_matter)
-    print(bvalues, sign, before, after)
     assert after < min(0.01, before)
 
 
