@@ -13,7 +13,7 @@ import numpy as np
 from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sh_to_sf
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import sync_playwright
@@ -24,7 +24,7 @@ EXCERPTS = {
     "summary": "section:not(.summary, .motion), .summary .columns, .summary .small",
     "distortion": "section:not(:has(.narrow)), .narrow, .narrow ~ figure:not(:last-child)",
 }
-CORONAL_PLANE = 36
+SAGITTAL_PLANE, CORONAL_PLANE, AXIAL_PLANE = 28, 36, 22
 ENLARGED = np.s_[20:40, 17:33]  # voxels of that plane: from the corpus callosum to the cortex
 
 
@@ -79,6 +79,28 @@ def save_fibres(folder: Path) -> None:
     figure.savefig(DOCS / "tutorial_fibres.jpg", dpi=120, pil_kwargs={"quality": 88})
 
 
+def save_tracts(folder: Path) -> None:
+    """MD in an axial plane, and the streamlines within a coronal and a sagittal slab."""
+    md, tracts = nib.load(folder / "md.nii.gz"), nib.streamlines.load(folder / "tracts.tck")
+    figure = Figure(figsize=(9, 3), facecolor="black")
+    grid = figure.add_gridspec(1, 3, left=0, right=1, bottom=0, top=1, wspace=0)
+    left, *slabs = (figure.add_subplot(cell) for cell in grid)
+    left.imshow(md.get_fdata()[..., AXIAL_PLANE].T, origin="lower", cmap="gray", vmin=0, vmax=2e-3)
+    steps = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in tracts.streamlines])
+    colours = np.abs(steps[:, 1] - steps[:, 0])
+    colours /= np.linalg.norm(colours, axis=1, keepdims=True)
+    voxels = nib.affines.apply_affine(np.linalg.inv(md.affine), steps)
+    for axes, across, plane in zip(slabs, (1, 0), (CORONAL_PLANE, SAGITTAL_PLANE), strict=True):
+        inside = np.abs(voxels[:, 0, across] - plane) < 2
+        lines = np.delete(voxels[inside], across, axis=2)
+        axes.add_collection(LineCollection(lines, colors=colours[inside], linewidths=0.3))
+        axes.set(xlim=(5, 67), ylim=(-10, 52), aspect="equal")
+    for axes in (left, *slabs):
+        axes.set_axis_off()
+    figure.savefig(DOCS / "tutorial_tracts.jpg", dpi=120, pil_kwargs={"quality": 85})
+
+
 if __name__ == "__main__":
     save_excerpts(Path(sys.argv[1]) / "out" / "sub-01.html")
     save_fibres(Path(sys.argv[1]))
+    save_tracts(Path(sys.argv[1]))

@@ -214,7 +214,7 @@ class Scan:
     @property
     def run_names(self) -> str:
         """The runs' file names, with which a warning about the whole scan starts."""
-        return ", ".join(run.image.name for run in self.runs)
+        return ", ".join(dict.fromkeys(run.image.name for run in self.runs))
 
     @property
     def nonlinearity(self) -> Nonlinearity | None:
