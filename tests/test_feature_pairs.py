@@ -160,14 +160,18 @@ def test_correct_agrees_with_the_command(tmp_path, monkeypatch, request, index):
     assert_same_images(ours, stem)
     shots = table(stem)
     at = [int(row["volume"]) for row in shots], [int(row["slices"].split(",")[-1]) for row in shots]
-    np.testing.assert_allclose(ours.poses[at], numbers(shots, *TWIST_COLUMNS), atol=1e-3)
+    differences = np.abs(ours.poses[at] - numbers(shots, *TWIST_COLUMNS))
+    assert differences[:, :3].max() < 0.01 and differences[:, 3:].max() < 1e-3  # mm and radians
     np.testing.assert_allclose(ours.weights[at], numbers(shots, "weight")[:, 0], atol=1e-3)
     codes = [Finding.of(warning).code for warning in ours.warnings]
     assert codes == [x["Code"] for x in sidecar(stem)["Findings"]]
     (row,) = table(stem, "image_qc")
     assert set(row) - set(ours.quality) == {"warnings"}
     for name, value in ours.quality.items():
-        stated = row[name] if isinstance(value, str) else float(row[name].replace("n/a", "nan"))
+        if isinstance(value, str):
+            assert row[name].replace("n/a", "") == value
+            continue
+        stated = float(row[name].replace("n/a", "nan"))
         assert stated == pytest.approx(value, rel=1e-2, abs=1e-4, nan_ok=True), name
 
     # Each feature has taken effect.
