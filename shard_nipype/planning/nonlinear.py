@@ -146,7 +146,7 @@ def _correction(sidecar: Sidecar, findings: Findings) -> str:
             f"to be {taken}. Give its ImageType as ND, DIS2D or DIS3D.",
         )
     elif tag != "ND":
-        left = "only that across them is" if tag == "DIS2D" else "so it is not"
+        left = "and only that across them is" if tag == "DIS2D" else "so it is not"
         done = "within the slices" if tag == "DIS2D" else "in full"
         findings.assumptions.append(
             f"{name} is {tag}: the scanner corrected the gradients' warp {done}, {left} corrected "
@@ -185,7 +185,9 @@ def _check_followed(run: Run) -> None:
     offsets = np.moveaxis(bent_pixels(bends[slices], shape[1:]), 1, -1)[:, rows][:, :, columns]
     points = (pixels + offsets) @ affine[:3, :3].T + affine[:3, 3]
     errors = offsets + warp.displacement(points) @ np.linalg.inv(affine[:3, :3]).T
-    if not np.abs(errors).max() < _FOLLOWED:
+    # Beyond a fold, the harmonics can seem to describe a field again.
+    on_the_way = np.linspace(0, 1, 17)[:, None, None] * points.reshape(-1, 3)
+    if not (np.abs(errors).max() < _FOLLOWED and warp.stretch(on_the_way).min() > 0):
         raise InputError(
             run.image,
             f"reaches beyond where {run.nonlinearity.coefficients.name} describes a usable field",
