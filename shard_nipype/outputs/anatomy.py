@@ -66,9 +66,9 @@ def align_anatomy(
                 "anatomy-misaligned",
                 "check",
                 f"{name} agrees poorly with the scan after alignment (agreement {agreement:.2f}; a "
-                f"good alignment exceeds {POOR_AGREEMENT}), so the outputs in its space may be misplaced "
-                "and their gradient directions wrong. Check the alignment in the report, and that "
-                "the image shows the same head.",
+                f"good alignment exceeds {POOR_AGREEMENT}), so the outputs in its space may be "
+                "misplaced and their gradient directions wrong. Check the alignment in the report, "
+                "and that the image shows the same head.",
             )
         )
     voxels = transformed(np.linalg.solve(anatomy.affine, pose), grid.points(mask).T)

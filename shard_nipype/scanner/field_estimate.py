@@ -110,14 +110,7 @@ def _solve(evidence: Evidence, domain: Domain, threads: int) -> tuple[np.ndarray
 
     with serial_blas():
         if evidence.groups:
-            *coarse, finest = _spacings(domain)
-            for spacing in coarse:
-                level = solver(spacing)
-                if spacing == coarse[0]:
-                    fit = level.improve(fit, _COARSE_STEPS, field=False, poses=True)
-                fit = level.improve(fit, _COARSE_STEPS, poses=True)
-            fit = _with_any_shading(level, fit)
-            fit = solver(finest).improve(fit, _FINE_STEPS, poses=fit.shading is not None)
+            fit = _from_encodings(list(map(solver, _spacings(domain))), fit)
         else:
             squared_mm = float(np.sum(evidence.contrasts[0].shift ** 2))
             for points, stiffness in _ACROSS_CONTRASTS:
@@ -129,6 +122,22 @@ def _solve(evidence: Evidence, domain: Domain, threads: int) -> tuple[np.ndarray
         hz = hz + evidence.measured.values if evidence.measured else hz
         shifts = [x[:3, :3].T @ v.shift for x, v in zip(fit.to_views, evidence.views, strict=True)]
         return _without_folds(hz, domain.affine, shifts), fit
+
+
+def _from_encodings(levels: list[Solver], start: Fit) -> Fit:
+    *coarse, finest = levels
+    fit = coarse[0].improve(start, _COARSE_STEPS, field=False, poses=True)
+    for level in coarse:
+        fit = level.improve(fit, _COARSE_STEPS, poses=True)
+    fit = _with_any_shading(coarse[-1], fit)
+    if fit.shading is None:
+        return finest.improve(fit, _FINE_STEPS)
+    # The field has taken up some of the shading, and is slow to let go of it. So it starts anew.
+    fit = finest.improve(fit, _FINE_STEPS, poses=True)
+    fit = replace(fit, coefficients=start.coefficients, stiffness=start.stiffness)
+    for level in coarse:
+        fit = level.improve(fit, _COARSE_STEPS)
+    return finest.improve(finest.improve(fit, _FINE_STEPS), _FINE_STEPS, poses=True)
 
 
 def shading_between(

@@ -12,7 +12,7 @@ from shard_nipype.scanner.extrapolate import extrapolate
 from shard_nipype.scanner.phasediff import cleaned, has_signal, main_region, unwrapped_phase
 
 # Hz from the mean of a voxel's neighbours. A head's field is harmonic, so it has almost none.
-_NOISE, _FAINT_NOISE, _SPIKE = 12.0, 2.0, 30.0
+_NOISE, _FAINT_NOISE, _SPIKE = 12.0, 1.5, 30.0
 _NOISIER = 3.0  # times the roughness in the head
 _WRAP = 0.75  # of the map's range: no field steps this far from one voxel to the next
 _FEWEST = 0.002  # of the voxels: a flaw in fewer is left alone, and fewer are no measurement
@@ -35,7 +35,8 @@ def field_from_map(
     if signal.any() and (dark := known & ~signal).any():
         usual = max(_FAINT_NOISE, _NOISIER * np.median(roughness[signal]))
         noise |= dark & (np.median(roughness[dark]) > usual)
-    is_raw = noise.mean() > _FEWEST
+    grainy = signal.any() and np.median(roughness[signal]) > _FAINT_NOISE
+    is_raw = grainy or noise.mean() > _FEWEST
     reliable = main_region(signal & ~noise) if is_raw else known
     if reliable.mean() < _FEWEST:
         return hz, known  # it is no field; the check against the images will say so

@@ -94,6 +94,12 @@ def test_moved_head_on_another_grid(pair):
     assert pose_error(result.poses[1], pose)[1] < 0.15
 
 
+def test_shading_in_one_image_is_not_taken_for_stretch(pair):
+    shading = 0.75 + 0.35 * np.minimum(np.sum(POINTS**2, axis=0) / 55**2, 1.6)
+    shaded = replace(pair[1], image=pair[1].image * np.float32(shading))
+    assert voxels_off(estimate_field([pair[0], shaded], AFFINE, MASK).hz) < 0.06
+
+
 def test_four_encodings(pair):
     pose = rigid((0, 0, 1.5), (2, 1, -2))
     result = estimate_field([*pair, view(ACROSS, pose, 2), view(-ACROSS, pose, 3)], AFFINE, MASK)

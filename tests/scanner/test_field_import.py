@@ -90,6 +90,19 @@ def test_masked_map_is_continued_without_a_step(saved, outside):
     assert not loaded.warnings
 
 
+@pytest.mark.parametrize("outside", ["zeros", "uniform", "heavy tails"])
+def test_noisy_map_without_a_magnitude_is_cleaned(saved, outside):
+    rng = np.random.default_rng(0)
+    around = {
+        "zeros": 0,
+        "uniform": rng.uniform(-200, 200, HZ.shape),
+        "heavy tails": 60 * rng.standard_cauchy(HZ.shape),
+    }[outside]
+    path = saved("map", np.where(depth(POINTS) > -3, HZ + rng.normal(0, 4, HZ.shape), around))
+    hz = load_field(MeasuredField("map", (path,))).hz.values
+    assert np.std((hz - HZ)[BRAIN]) < 2 and steepest(hz) < 3 * steepest(HZ)
+
+
 def test_true_zeros_of_an_integer_map_stay(saved):
     hz = np.round(POINTS[0] / 20)
     assert np.array_equal(load_field(MeasuredField("map", (saved("map", hz),))).hz.values, hz)

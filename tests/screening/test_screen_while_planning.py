@@ -69,7 +69,12 @@ def lost_shots(data):
     data[:, :, ::3, 1::2] *= 0.2
 
 
-@pytest.mark.parametrize("spoil", [other_gain, blank_unweighted, lost_shots])
+def coil_normalised(data):
+    offsets = np.indices(data.shape[:3]).T / data.shape[:3] - 0.5
+    data *= np.exp(-8 * np.sum(offsets**2, axis=-1)).T[..., None]
+
+
+@pytest.mark.parametrize("spoil", [other_gain, coil_normalised, blank_unweighted, lost_shots])
 def test_runs_with_a_mishap_still_merge(angled, tmp_path, spoil):
     change(angled, spoil)
     assert len(only_scan(tmp_path).runs) == 2
