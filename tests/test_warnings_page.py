@@ -117,7 +117,7 @@ def test_every_code_has_a_row_with_its_severities(coded, rows):
     given = {}
     for code, severities, _ in coded:
         given.setdefault(code, set()).update(severities)
-    assert given == {code: row[0] for code, row in rows.items() if code in given}
+    assert given == {code: row[0] for code, row in rows.items()}
 
 
 def test_a_row_quotes_the_warning_that_has_its_code(coded, rows):
@@ -125,3 +125,15 @@ def test_a_row_quotes_the_warning_that_has_its_code(coded, rows):
     for code, _, function in coded:
         text = "\n".join(texts(function))
         assert code in elsewhere or any(phrase in text for phrase in rows[code][1]), code
+
+
+def test_every_warning_about_a_scan_has_a_code():
+    page = (ROOT / "docs" / "warnings.md").read_text()
+    uncoded = {part.splitlines()[0] for part in page.split("\n## ") if "\n| “" in part}
+    others = {
+        "Files that are left out",
+        "The group level",
+        "Running and clusters",
+        "Single commands",
+    }
+    assert uncoded == others

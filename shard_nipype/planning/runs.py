@@ -135,9 +135,11 @@ def resolve_dwi(series: RunFiles, settings: Settings) -> None:
     series.set_run(header, _with_sequence_details(run, sidecar, findings))
     _note_overrides(series)
     if series.entities.get("rec") == "denoised" and settings.denoise_method == "mppca":
-        findings.warnings.append(
+        findings.warn(
+            "denoised-twice",
+            "check",
             f"{series.image.name} is named as denoised, but will be denoised again. Pass "
-            "--denoise-method none to avoid that."
+            "--denoise-method none to avoid that.",
         )
     if series.run.partial_fourier and settings.unrings_slices:
         findings.assumptions.append(
@@ -207,9 +209,11 @@ def _series_header(series: RunFiles) -> Header:
         )
     _check_voxel_sizes(header)
     if not (header.nifti["qform_code"] or header.nifti["sform_code"]):
-        findings.warnings.append(
+        findings.warn(
+            "no-orientation",
+            "fail",
             f"{image.name} has no orientation in its header and is taken to be LAS, so left and "
-            "right may be swapped. Convert it again."
+            "right may be swapped. Convert it again.",
         )
     return header
 
@@ -256,10 +260,12 @@ def _gradients(
         cause = "gives no direction to any volume"
         raise TraceOnly(series.bvec, cause, "Convert the original series, not its trace image.")
     if trace.any():
-        findings.warnings.append(
+        findings.warn(
+            "trace-volumes",
+            "note",
             f"{name}, {volumes_named(np.flatnonzero(trace))}: a b-value but no direction, as in a "
             "scanner's trace image. Such volumes are left out of the outputs. If they are not "
-            "trace images, correct the .bvec file."
+            "trace images, correct the .bvec file.",
         )
     volumes = np.flatnonzero(~trace)
     return tuple(volumes.tolist()), bvalues[volumes], directions[volumes]
@@ -278,10 +284,12 @@ def _with_unweighted_found(
     if (found := bvalues_of_undirected(series.image, given, undirected)) is None:
         return bvalues
     volumes = volumes_named(np.flatnonzero((given > 0) & (found.bvalues == 0)))
-    series.findings.warnings.append(
+    series.findings.warn(
+        "unlabelled-b0",
+        "check",
         f"{series.image.name}, {volumes}: labelled as diffusion weighted, but without a direction "
         f"and as bright as b=0. This is explained if {found.cause}, and the b-values were "
-        "corrected accordingly, also in the outputs. Check the .bval file."
+        "corrected accordingly, also in the outputs. Check the .bval file.",
     )
     return found.bvalues
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shard_nipype.reports.cohort import Member, column
-from shard_nipype.reports.methods import REFERENCES, Sidecar, listed, methods_paragraph
+from shard_nipype.reports.methods import REFERENCES, Sidecar, listed, methods_sentences
 from shard_nipype.reports.protocols import TOLERANCE
 from shard_nipype.steps import SCANNER_EFFECTS
 
@@ -17,10 +17,8 @@ _REFERENCE = re.compile(
     r"(?P<volume>\d+):(?P<pages>\S+)\. doi:(?P<doi>\S+)"
 )
 _COMMON_START = re.compile(r"(?!Gibbs|Marchenko)[A-Z](?=[a-z ])")
-
-
-def methods_sentences(sidecar: Sidecar) -> list[str]:
-    return re.split(r"(?<=\.) (?=[A-Z])", methods_paragraph(sidecar)[0])
+# Those that are estimated from the data, and so differ from scan to scan.
+_EFFECTS = {key: name for key, name in SCANNER_EFFECTS.items() if key != "GradientNonlinearity"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ def cohort_methods(members: Sequence[Member]) -> CohortMethods:
     order, counts, protocols = list[str](), Counter[str](), list[list[float]]()
     for sidecar in sidecars:
         # What depends on the head is summed up, and not listed scan by scan.
-        steps = {"Epochs": epochs, "MisalignedVolumes": ()} | dict.fromkeys(SCANNER_EFFECTS, False)
+        steps = {"Epochs": epochs, "MisalignedVolumes": ()} | dict.fromkeys(_EFFECTS, False)
         shells = _without_jitter(sidecar["Shells"], protocols)
         own = methods_sentences(sidecar | {"Steps": sidecar["Steps"] | steps, "Shells": shells})
         counts.update(own)
@@ -87,7 +85,7 @@ def _for_some(sentence: str, count: int, total: int) -> str:
 def _effects(sidecars: Sequence[Sidecar]) -> Iterator[str]:
     effects = [
         f"{name[0].lower()}{name[1:]} (in {_scans(count)})"
-        for key, name in SCANNER_EFFECTS.items()
+        for key, name in _EFFECTS.items()
         if (count := sum(bool(sidecar["Steps"].get(key)) for sidecar in sidecars))
     ]
     if effects:
@@ -126,7 +124,7 @@ def _scans(count: int) -> str:
 
 
 def _key(name: str) -> str:
-    """ "Kellner et al., 2016" gives kellner2016."""
+    """The name Kellner et al., 2016 gives kellner2016."""
     return re.sub("[^a-z]", "", name.split()[0].lower()) + name.rpartition(" ")[2]
 
 
@@ -142,7 +140,7 @@ def bibtex_entry(name: str) -> str:
 
 
 def _author(name: str) -> str:
-    """ "Tournier J-D" gives Tournier, J.-D."""
+    """The name Tournier J-D gives Tournier, J.-D."""
     if name.startswith("et al"):
         return "others"
     surname, _, initials = name.rpartition(" ")

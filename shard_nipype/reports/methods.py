@@ -57,10 +57,13 @@ def listed(items: Iterable[object]) -> str:
 
 def methods_paragraph(sidecar: Sidecar) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
-    text = " ".join(
-        [*_preparation(sidecar), *_motion(sidecar), *_reconstruction(sidecar), *_spaces(sidecar)]
-    )
+    text = " ".join(methods_sentences(sidecar))
     return text, [reference for key, reference in REFERENCES.items() if key in text]
+
+
+def methods_sentences(sidecar: Sidecar) -> list[str]:
+    parts = _preparation, _motion, _reconstruction, _spaces
+    return [sentence for part in parts for sentence in part(sidecar)]
 
 
 def _preparation(sidecar: Sidecar) -> Iterator[str]:

@@ -35,14 +35,6 @@ def rounded(value: Any, factor: float = 1.0) -> str:
     return f"{value:.{decimals}f}"
 
 
-def significant(value: Any, factor: float = 1.0) -> str:
-    """Three significant digits, for numbers that may be tiny."""
-    value = number(value) * factor
-    if math.isnan(value):
-        return "n/a"
-    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
 def _tick(value: float) -> str:
     text = f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.4g}"
     return text.replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
@@ -58,7 +50,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(rounded=rounded, significant=significant, tick=_tick)
+    environment.filters.update(rounded=rounded, tick=_tick)
     return environment
 
 
