@@ -129,7 +129,7 @@ def as_settings(value: Any) -> Settings:
 
 def as_path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike):
-        raise InputError(name, f"is {described(value)}", "Give the path of a file.")
+        raise InputError(name, f"is {described(value)}", "Give a path.")
     return value if isinstance(value, Path) else Path(value)
 
 

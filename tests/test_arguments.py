@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from shard_nipype import InputError, correct
+from shard_nipype import InputError, correct, load_settings
 from shard_nipype.arguments import naming, without_flags
 from shard_nipype.cli import tools
 from shard_nipype.cli.options import add_setting_options
@@ -19,6 +19,9 @@ from shard_nipype.io.plan import plan_dataset, plan_files
 from shard_nipype.machine import available_cores
 from shard_nipype.preprocessing.denoise import denoise
 from shard_nipype.preprocessing.gibbs import degibbs
+from shard_nipype.simulation.dataset import simulate_dataset
+from shard_nipype.simulation.score import score
+from shard_nipype.workflows.epoch import init_epoch_wf
 from shard_nipype.workflows.scan import init_scan_wf
 
 QUICK = {"method": {"epochs": [{"level": "volume", "fwhm": 3, "lmax": 0}]}}
@@ -106,6 +109,22 @@ def test_interfaces_and_workflows_take_all_cores_and_a_dict(here):
     (scan,) = plan_dataset("case/bids", {"lmax": 0}, participants="01").scans
     assert {shell.order for shell in scan.shells} == {0}
     assert init_scan_wf(scan, {"lmax": 0}, threads=-1).get_node("load").n_procs == available_cores()
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: load_settings({"lmax": 2}), "config_file"),
+        (lambda: plan_dataset(None, None), "bids_dir"),
+        (lambda: plan_files("a.nii", ["a.bval", "b.bval"], None, None), "bval"),
+        (lambda: init_epoch_wf(index=99), "index"),
+        (lambda: simulate_dataset("case", {"seed": 1}), "spec"),
+        (lambda: score("nowhere", "out"), "nowhere"),
+    ],
+)
+def test_the_other_functions_name_a_bad_argument(call, name):
+    with pytest.raises(InputError, match=f"^{name}: "):
+        call()
 
 
 def test_every_option_of_the_settings_has_a_python_name():

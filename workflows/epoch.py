@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from shard_nipype.arguments import public
+from shard_nipype.errors import InputError
 from shard_nipype.pipeline import table
 from shard_nipype.settings import Settings
 from shard_nipype.workflows.graph import Nodes, stage_workflow
@@ -60,5 +61,7 @@ def init_epoch_wf(
         The reconstruction, what registration measured against it, and how much that changed.
     """
     nodes = Nodes(settings or Settings(), threads, mem_gb)
+    if index not in range(-(count := len(nodes.settings.method.schedule)), count):
+        raise InputError("index", f"is {index!r}", f"Give 0 to {count - 1}.")
     stage = table.epoch(nodes.settings.method, index, with_field=with_field)
     return stage_workflow(replace(stage, name=name or stage.name), nodes)

@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _correct(args: argparse.Namespace, words: list[str], log: _Log) -> None:
     check_options(args)
     provide_caches(args.out.parent)
-    from shard_nipype.cluster.resources import available_cores
+    from shard_nipype.machine import available_cores
     from shard_nipype.outputs.eddy_files import write_images, write_series, write_tables
     from shard_nipype.parallel import serial_blas
     from shard_nipype.pipeline.as_eddy import correct_as_eddy

@@ -13,8 +13,8 @@ from typing import Any
 from shard_nipype.cli.run_options import PLUGINS, absolute_path, memory_size, positive_integer
 from shard_nipype.cluster.batch import Cluster
 from shard_nipype.cluster.local import Machine
-from shard_nipype.cluster.resources import available_cores, available_memory
 from shard_nipype.errors import InputError
+from shard_nipype.machine import available_cores, available_memory
 
 
 @dataclass(frozen=True)

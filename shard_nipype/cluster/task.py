@@ -13,8 +13,8 @@ def main(job_file: Path, all_cores: bool) -> int:
     limit_library_threads()
     from shard_nipype.cluster.engine import preload
     from shard_nipype.cluster.job_files import read_job
-    from shard_nipype.cluster.resources import available_cores
     from shard_nipype.cluster.worker import run_job
+    from shard_nipype.machine import available_cores
 
     try:
         job = read_job(job_file)

@@ -34,6 +34,9 @@ def load_settings(config_file: Path | None = None, **overrides: Any) -> Settings
     InputError
         If a name is unknown, or a value cannot be used.
     """
+    if not isinstance(config_file, str | os.PathLike | None):
+        cause = f"is of the type {type(config_file).__name__}"
+        raise InputError("config_file", cause, "Give a TOML file's path, and settings by name.")
     from_file = read_toml(Path(config_file)) if config_file else {}
     overrides = {name: value for name, value in overrides.items() if value is not None}
     values = merged(from_file, overrides)

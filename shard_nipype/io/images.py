@@ -111,8 +111,8 @@ def _stored_volumes(header: Header, volumes: Sequence[int] | None = None) -> Ite
     in_turn = strides[3:] == tuple(range(4, len(strides) + 1)) and header.dtype != bool
     if header.array is not None or not in_turn:
         whole = _whole_mif(header, strides) if header.array is None else header.array
-        indices = (np.unravel_index(x, header.shape[3:], order="F") for x in chosen)
-        yield from (whole[..., *index] for index in indices)
+        indices = list(np.ndindex(header.shape[:2:-1]))
+        yield from (whole.T[indices[volume]].T for volume in chosen)
         return
     with opened(header.path) as content:
         for volume in chosen:

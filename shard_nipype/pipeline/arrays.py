@@ -186,7 +186,7 @@ def correct(
         )
         found = correct_in_memory(scan, settings, threads, keep=RESULT)
         result = Result(settings=settings, threads=threads, **found)
-        anatomical = result.anatomical and _as_arrays(result, result.anatomical)
+        anatomical = _as_arrays(result, result.anatomical) if result.anatomical else None
         return replace(_as_arrays(result, result.own), anatomical=anatomical)
 
 

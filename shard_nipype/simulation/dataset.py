@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from shard_nipype.arguments import as_path, described
+from shard_nipype.errors import InputError
 from shard_nipype.io.text import write_json
 from shard_nipype.io.tsv import write_table
 from shard_nipype.simulation.acquisition import READOUT, SimulatedRun, plan_runs
@@ -31,7 +33,9 @@ def simulate_dataset(out: Path, spec: Simulation) -> None:
     spec : Simulation
         What to simulate.
     """
-    with new_dataset(out) as folder:
+    if not isinstance(spec, Simulation):
+        raise InputError("spec", f"is {described(spec)}", "Give a Simulation.")
+    with new_dataset(as_path("out", out)) as folder:
         for number in range(1, spec.subjects + 1):
             _simulate_subject(Subject(folder, number, spec))
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from shard_nipype.arguments import as_path
 from shard_nipype.errors import InputError
 from shard_nipype.io.gradients import read_gradients
 from shard_nipype.io.images import read_image
@@ -54,6 +55,7 @@ def score(case: Path, out: Path) -> dict[str, Any]:
     Where a receive field was simulated, one smooth gain for all volumes is divided out first.
     "missing" names the runs that no derivative covers.
     """
+    case, out = as_path("case", case), as_path("out", out)
     summaries = sorted(case.glob("truth/sub-*/truth.json"))
     if not summaries:
         raise InputError(case, "holds no truth", "Give a folder that `shard simulate` wrote.")

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from shard_nipype.cluster.resources import available_cores, available_memory
+from shard_nipype.machine import available_cores, available_memory
 
 GIB = 2**30
 
