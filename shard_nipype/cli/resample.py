@@ -6,7 +6,6 @@ from pathlib import Path
 
 from shard_nipype.cli.run_options import named_file
 from shard_nipype.cli.tool_files import add_threads, check_outputs, threads_of
-from shard_nipype.outputs.publish import replacing
 
 _UNCERTAIN = 0.01  # of the b=0 signal
 
@@ -23,7 +22,7 @@ def add_resample(parser: argparse.ArgumentParser) -> None:
         "output",
         type=named_file,
         metavar="OUT",
-        help="the output image, with a volume for each entry of the table",
+        help="the output, with a volume for each entry of the table; a .mif holds that table too",
     )
     table = parser.add_mutually_exclusive_group(required=True).add_argument
     table(
@@ -49,8 +48,10 @@ def _resample(args: argparse.Namespace) -> None:
 
     from shard_nipype.errors import volumes_named
     from shard_nipype.io import gradients
-    from shard_nipype.io.images import write_image
+    from shard_nipype.io.carried import GradientTable
+    from shard_nipype.io.mif import is_mif
     from shard_nipype.io.mssh import read_mssh
+    from shard_nipype.outputs.plain_series import write_series
     from shard_nipype.settings import B0_THRESHOLD
 
     mssh = read_mssh(args.input)
@@ -71,8 +72,14 @@ def _resample(args: argparse.Namespace) -> None:
             "Fit models to the acquired b-values only.",
             file=sys.stderr,
         )
-    series = np.empty((*mssh.coefficients.shape[:3], len(table[0])), np.float32, order="F")
-    for volume, (bvalue, direction) in enumerate(zip(*table, strict=True)):
-        series[..., volume] = mssh.amplitudes(bvalue, direction)
-    with replacing(args.output) as path:
-        write_image(path, series, mssh.affine, threads=threads_of(args))
+    bvalues, directions = table
+    rows = np.column_stack([directions, bvalues])
+    write_series(
+        args.output,
+        lambda volume: mssh.amplitudes(bvalues[volume], directions[volume]),
+        shape=(*mssh.coefficients.shape[:3], len(bvalues)),
+        affine=mssh.affine,
+        table=GradientTable.of_rows(rows, mssh.affine, source) if is_mif(args.output) else None,
+        metadata={},
+        threads=threads_of(args),
+    )

@@ -30,9 +30,9 @@ class GradientTable:
     bvec: Path
 
     @classmethod
-    def of_rows(cls, rows: np.ndarray, header: Header, source: Path) -> "GradientTable":
+    def of_rows(cls, rows: np.ndarray, affine: np.ndarray, source: Path) -> "GradientTable":
         check_bvalues(rows[:, 3], source)
-        vectors = _turned(rows[:, :3], np.linalg.inv(fsl_axes(header.affine)))
+        vectors = _turned(rows[:, :3], np.linalg.inv(fsl_axes(affine)))
         return cls(rows[:, 3], vectors, source, source)
 
     @classmethod
@@ -60,7 +60,7 @@ def find_table(
 ) -> GradientTable | None:
     """From the files that are given, or else those beside a NIfTI, or else the header."""
     if grad:
-        return GradientTable.of_rows(read_mrtrix_table(grad), header, grad)
+        return GradientTable.of_rows(read_mrtrix_table(grad), header.affine, grad)
     if not header.strides:  # those beside a .mif may be for other axes
         bval, bvec = bval or beside(header.path, ".bval"), bvec or beside(header.path, ".bvec")
     if bval and bvec:
@@ -69,7 +69,7 @@ def find_table(
         if alone := bval or bvec:
             remedy = f"Give both, or neither to use the table in {header.path.name}."
             raise InputError(alone, "is only one of a .bval and a .bvec", remedy)
-        return GradientTable.of_rows(_scheme(header), header, header.path)
+        return GradientTable.of_rows(_scheme(header), header.affine, header.path)
     return None
 
 

@@ -191,13 +191,17 @@ def test_resample_agrees_with_sh2amp_in_both_formats(mssh, mrtrix, tmp_path):
     export = ["mrinfo", "-quiet", "fsl.nii", "-fslgrad", *fsl, "-export_grad_mrtrix", "all.b"]
     subprocess.run(export, cwd=tmp_path, check=True)
     assert shard("resample", mssh, tmp_path / "mrtrix.nii", "--grad", tmp_path / "all.b") == 0
+    assert shard("resample", mssh, tmp_path / "out.mif", "--fslgrad", *fsl) == 0
+    back = ["mrconvert", "-quiet", "out.mif", "mif.nii", "-export_grad_mrtrix", "mif.b"]
+    subprocess.run(back, cwd=tmp_path, check=True)
+    np.testing.assert_allclose(*(np.loadtxt(tmp_path / x) for x in ("mif.b", "all.b")), atol=1e-3)
     np.savetxt(tmp_path / "shell.b", np.loadtxt(tmp_path / "all.b")[1:])
     save(tmp_path / "sh.nii", load(mssh)[..., 1, :])
     subprocess.run(
         ["sh2amp", "-quiet", "sh.nii", "shell.b", "theirs.nii"], cwd=tmp_path, check=True
     )
     theirs = nib.as_closest_canonical(nib.load(tmp_path / "theirs.nii")).get_fdata()
-    for name in ("fsl.nii", "mrtrix.nii"):
+    for name in ("fsl.nii", "mrtrix.nii", "mif.nii"):
         ours = nib.as_closest_canonical(nib.load(tmp_path / name)).get_fdata()
         np.testing.assert_allclose(ours[..., 1:], theirs, atol=1e-3)
         assert ours[..., 0].max() == pytest.approx(400 / np.sqrt(4 * np.pi))
