@@ -130,14 +130,7 @@ def _from_encodings(levels: list[Solver], start: Fit) -> Fit:
     for level in coarse:
         fit = level.improve(fit, _COARSE_STEPS, poses=True)
     fit = _with_any_shading(coarse[-1], fit)
-    if fit.shading is None:
-        return finest.improve(fit, _FINE_STEPS)
-    # The field has taken up some of the shading, and is slow to let go of it. So it starts anew.
-    fit = finest.improve(fit, _FINE_STEPS, poses=True)
-    fit = replace(fit, coefficients=start.coefficients, stiffness=start.stiffness)
-    for level in coarse:
-        fit = level.improve(fit, _COARSE_STEPS)
-    return finest.improve(finest.improve(fit, _FINE_STEPS), _FINE_STEPS, poses=True)
+    return finest.improve(fit, _FINE_STEPS, poses=fit.shading is not None)
 
 
 def shading_between(

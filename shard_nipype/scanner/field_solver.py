@@ -18,6 +18,7 @@ _BARRIER = 3000.0  # its weight, in squared deviations of the data
 _MAP_ERROR = 2.0  # Hz, of a measured field where it is reliable
 _SHARED_NOISE = 2.0  # blurred neighbours share their noise, so this many count as one
 _CG_STEPS = 12  # of conjugate gradients, for each Gauss-Newton step
+_SHADED_CG_STEPS = 50  # only edges tell shading from stretch, so those modes converge slowly
 _CONVERGED = 0.01  # of the cost: a smaller gain ends the steps
 _MATCHED = 0.002  # likewise across contrasts, where most of the cost stays
 _STILL_RISING = 2.0  # unless the stiffness grew by this factor
@@ -140,7 +141,8 @@ class _Problem:
             slope -= coupling.to_field(coupling.own.slope)
         target = -lattice.adjoint(slope) - penalty * self.fit.coefficients
         step, diagonal = np.zeros_like(target), self.evidence + penalty + _TINY
-        conjugate_gradients(normal, lambda x: x / diagonal, step, target, _CG_STEPS)
+        count = _CG_STEPS if self.fit.shading is None else _SHADED_CG_STEPS
+        conjugate_gradients(normal, lambda x: x / diagonal, step, target, count)
         change = lattice.evaluate(step)
         return step, [
             (misfit, -each.own.inverse @ (each.own.slope + each.from_field(change)))
