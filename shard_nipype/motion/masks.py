@@ -74,7 +74,7 @@ def judge_drawn(scan: Scan, drawn: Image, means: dict[int, np.ndarray], grid: Gr
     )
     remedy = "Give a mask in the scan's world space, or leave it out to have one made."
     if min(missed, empty) > _WRONG:
-        if given[brain].mean() < _DOUBTFUL and given[dark].mean() > 0.5:
+        if min(missed, given[dark].mean()) > 0.5:
             cause, remedy = f"is inverted: it {cause}", "Give a mask that is 1 in the brain."
         raise InputError(str(scan.mask), cause, remedy)
     if min(missed, empty) <= _DOUBTFUL:

@@ -17,7 +17,7 @@ from shard_nipype.model.slices import Series
 from shard_nipype.quality.leftovers import Leftovers, examined_shell
 from shard_nipype.robust import robust_sigma
 
-_CHANCE = 2e-4  # that noise passes for an effect, in one test
+_CHANCE = 1e-3  # that noise passes for an effect, in one test
 
 _STRIPED = 0.35  # of a slice's squared residual, in one plane wave
 _MANY_SLICES = 0.05  # fewer are rejected without harm
@@ -27,14 +27,16 @@ _MOST_VOLUMES = 0.75  # severe motion makes such steps too, in about a third
 _AXES = "left-right", "front-back", "head-foot"
 _SPARE_VOLUMES = 5  # beyond the coefficients, to tell a loss from chance
 _SMOOTHING = 1.0  # blocks: vibration darkens whole regions, while fibres cross in small ones
-_LOSS = 1.0  # of the log signal at b=1000, beyond a tensor's: crossing fibres give less
+_LOSS = 0.8  # of the log signal, beyond a tensor's: crossing fibres give less
+_CROSSINGS_GROW = 2000.0  # s/mm², from which that limit rises with b
 _REGION = 0.002  # of the brain
 
 _LEAST_BVALUE = 400.0  # s/mm²: below this, tissue hardly decays either
 _IN_VIVO = 0.5e-3  # mm²/s: fixed tissue diffuses more slowly, and cannot be told from fat
 _FAT = 0.3  # of the brain's diffusivity; an acute infarct has about a half
 _BRIGHT = 0.75  # of the weighted brain's signal
-_MUCH_FAT = 0.01  # of the mask and its rim
+_RINGING = 0.6  # voxels of smoothing: beside fluid, b=0 rings down to the weighted signal
+_MUCH_FAT = 0.002  # of the mask and its rim
 
 _GHOST = 0.06  # of the signal; scanners are serviced to about half of that
 _GHOST_VOLUMES = 8
@@ -135,7 +137,7 @@ def _vibration(acquisition: Acquisition, poses: np.ndarray, leftovers: Leftovers
     if not bvalue or not leftovers.counts.any():
         return []
     losses = directional_loss(acquisition, poses, leftovers)
-    dark = losses > _LOSS * max(bvalue / 1000, 1)
+    dark = losses > _LOSS * max(bvalue / _CROSSINGS_GROW, 1)
     axis = dark.sum(axis=(1, 2, 3)).argmax()
     if dark[axis].sum() <= _REGION * np.isfinite(losses[axis]).sum():
         return []
@@ -157,6 +159,7 @@ def fat_share(means: np.ndarray, bvalues: np.ndarray, mask: np.ndarray) -> float
 
     `means` are those of a lower and a higher shell.
     """
+    means = ndimage.gaussian_filter(means, _RINGING, axes=(1, 2, 3))
     low, high = means[:, ndimage.binary_dilation(mask)]
     # The noise floor does not decay either.
     floor = 0.0 if mask.all() else max(np.quantile(means[1][~mask], AIR), 0)
@@ -179,7 +182,7 @@ def _fat(acquisition: Acquisition, mask: np.ndarray, coefficients: Coefficients)
         Finding(
             "fat",
             "check",
-            f"{acquisition.scan.run_names}: {share:.0%} of the mask and its rim is bright signal "
+            f"{acquisition.scan.run_names}: {share:.1%} of the mask and its rim is bright signal "
             "that hardly decays with b, as from fat that was not suppressed. Fat is shifted along "
             "the phase encoding, and diffusivity is too low where it overlies the brain. Look at "
             "the weighted images and at the mask, and give a better one with --mask.",

@@ -51,11 +51,17 @@ def test_an_infarct_and_fixed_tissue_are_no_fat():
     mask, bvalues = np.ones((10, 10, 10), bool), np.array([0, 1000])
 
     def share(usual, odd):
-        diffusivity = np.where(np.arange(10) < 2, odd, usual) * mask
+        diffusivity = np.where(np.arange(10) < 4, odd, usual) * mask
         return fat_share(np.exp(-np.multiply.outer(bvalues, diffusivity)), bvalues, mask)
 
-    assert share(0.8e-3, 0.05e-3) == pytest.approx(0.2)
+    assert share(0.8e-3, 0.05e-3) == pytest.approx(0.35, abs=0.051)
     assert share(0.8e-3, 0.4e-3) == share(0.2e-3, 0.05e-3) == 0
+
+
+def test_ringing_is_no_fat():
+    mask = np.ones((10, 10, 10), bool)
+    means = np.array([(1 + 0.55 * (-1) ** np.arange(10)) * mask, 0.45 * mask])
+    assert fat_share(means, np.array([0, 1000]), mask) == 0
 
 
 def test_a_high_noise_floor_is_no_fat():
