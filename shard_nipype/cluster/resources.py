@@ -44,11 +44,14 @@ def estimate(scan: Scan, settings: Settings | None = None) -> Needs:
     series = 2 if settings and settings.output_series == "measured" else 1
     images = series * len(scan.shell_of_volume) + 2 * coefficients
     harmonics = len(scan.shells) * max(coefficient_count(shell.order) for shell in scan.shells)
+    # The search for the head keeps a thumbnail of each volume, and registration sums for each shot.
+    shots = sum(len(each.volumes) * len(each.shots) for each in scan.runs)
+    records = len(scan.shell_of_volume) * min(16 * voxels[0], 500_000) + 12_000 * shots
     return Needs(
         output=4 * (len(scan.shell_of_volume) + harmonics) * sum(voxels),
-        memory=500_000_000 + 5 * scan.samples + (400 + 28 * coefficients) * max(voxels),
-        disk=14 * scan.samples + 4 * images * sum(voxels),
-        cpu_seconds=10 + 1.6e-6 * scan.samples,
+        memory=500_000_000 + 5 * scan.samples + records + (400 + 28 * coefficients) * max(voxels),
+        disk=14 * scan.samples + 4 * images * sum(voxels) + 12_000 * shots,
+        cpu_seconds=10 + 1.6e-6 * scan.samples + 0.004 * shots,
     )
 
 

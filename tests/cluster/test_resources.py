@@ -3,7 +3,9 @@
 import os
 
 import pytest
+from scenes import acquire, make_run
 
+from shard_nipype.cluster.resources import estimate
 from shard_nipype.machine import available_cores, available_memory
 
 GIB = 2**30
@@ -66,3 +68,12 @@ def test_slurm_allocation(system, monkeypatch, variables, expected):
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     assert system("0::/", {}) == expected
+
+
+@pytest.mark.parametrize(("volumes", "gib", "seconds"), [(1000, 0.41, 42), (4000, 1.1, 155)])
+def test_the_estimate_covers_a_long_scan(volumes, gib, seconds):
+    """What `benchmarks/long_scans.py` measured."""
+    run = make_run((20, 22, 16), ((0, 1), (1000, 9)))
+    needs = estimate(acquire(run.with_volumes([*range(10)] * (volumes // 10)), order=8).scan)
+    assert gib < needs.memory / GIB < 2 * gib
+    assert seconds < needs.cpu_seconds < 2 * seconds
