@@ -1,5 +1,6 @@
 """A measured B0 field, from any of the forms that it comes in."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +62,8 @@ class ImportField(StepInterface):
         b0 = load_field(source := self._described())
         for warning in b0.warnings:
             logger.warning(warning)
+        # In a user's workflow, Nipype would delete a second image that is connected to nothing.
+        b0 = replace(b0, reliability=None)
         return {"field_file": write_field(folder, b0, source.magnitude if b0.magnitude else None)}
 
     def _described(self) -> MeasuredField:

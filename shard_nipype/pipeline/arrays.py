@@ -162,10 +162,9 @@ def correct(
 
     Examples
     --------
-    >>> import json, nibabel as nib
-    >>> image, sidecar = nib.load("dwi.nii.gz"), json.loads(Path("dwi.json").read_text())
-    >>> table = np.loadtxt("dwi.bval"), np.loadtxt("dwi.bvec")
-    >>> result = correct(image.get_fdata(), image.affine, *table, metadata=sidecar)
+    >>> import nibabel as nib
+    >>> image, table = nib.load("dwi.nii.gz"), (np.loadtxt("dwi.bval"), np.loadtxt("dwi.bvec"))
+    >>> result = correct(image.get_fdata(), image.affine, *table, metadata="dwi.json")
     >>> result.series.shape == image.shape
     True
     """

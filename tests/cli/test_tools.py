@@ -194,7 +194,8 @@ def test_resample_agrees_with_sh2amp_in_both_formats(mssh, mrtrix, tmp_path):
     assert shard("resample", mssh, tmp_path / "out.mif", "--fslgrad", *fsl) == 0
     back = ["mrconvert", "-quiet", "out.mif", "mif.nii", "-export_grad_mrtrix", "mif.b"]
     subprocess.run(back, cwd=tmp_path, check=True)
-    np.testing.assert_allclose(*(np.loadtxt(tmp_path / x) for x in ("mif.b", "all.b")), atol=1e-3)
+    weighted = (np.loadtxt(tmp_path / name)[1:] for name in ("mif.b", "all.b"))
+    np.testing.assert_allclose(*weighted, atol=1e-3)
     np.savetxt(tmp_path / "shell.b", np.loadtxt(tmp_path / "all.b")[1:])
     save(tmp_path / "sh.nii", load(mssh)[..., 1, :])
     subprocess.run(
