@@ -26,6 +26,7 @@ from shard_nipype.pipeline.step import Create, Values
 from shard_nipype.preprocessing.noise_level import noise_map
 from shard_nipype.quality.assessment import assess
 from shard_nipype.quality.encodings import EncodingImages
+from shard_nipype.quality.leftovers import Leftovers, measure_leftovers
 from shard_nipype.quality.metrics import summarise_motion
 from shard_nipype.quality.signal import measure_signal
 from shard_nipype.scanner.b0 import B0Field
@@ -87,6 +88,19 @@ def restore_measured(
     measured = create("measured", (len(raw.acquisition.directions), *grid.shape[::-1]))
     filled = series.restore(grid, mask, grid.to_stack_order(measured.T))
     return {"measured": measured, "filled": filled}
+
+
+def find_leftovers(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    mask: np.ndarray,
+    coefficients: Coefficients,
+    settings: Settings,
+    threads: int,
+) -> Leftovers:
+    model = settings.method.model
+    return measure_leftovers(series, poses, weights.shots, mask, coefficients, model, threads)
 
 
 def measure_motion(acquisition: Acquisition, poses: np.ndarray, weights: Weights) -> Values:

@@ -132,8 +132,10 @@ def result(scan: Scan, settings: Settings) -> Table:
         Step("anatomy_measured", results.restore_measured, f"{acquired} grid=anat_grid",
              "measured=anat_measured filled=anat_filled", when=measured and bool(scan.anatomy)),
         Step("metrics", results.measure_motion, "acquisition poses weights", "metrics confounds"),
+        # A step of its own: a node has one `in_file`, for either `raw` or `series`.
+        Step("leftovers", results.find_leftovers, _FIT, "leftovers"),
         Step("assess", results.assess,
-             f"raw {_FIT} field scanner measurements history",
+             "raw poses weights mask coefficients field scanner measurements history leftovers",
              "assessment encodings"),
         Step("signal", results.measure_signal, f"{fit} scanner noise loaded grid measured",
              "signal cnr"),

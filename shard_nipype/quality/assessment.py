@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.method import Method
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.progress import History
@@ -18,7 +17,7 @@ from shard_nipype.quality.artefacts import check_artefacts
 from shard_nipype.quality.checks import check_result
 from shard_nipype.quality.encodings import check_encodings, compare_encodings
 from shard_nipype.quality.gradient_axes import check_gradients
-from shard_nipype.quality.leftovers import measure_leftovers
+from shard_nipype.quality.leftovers import Leftovers
 from shard_nipype.quality.slice_order import check_slice_order
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.scanner.gains import calibrated
@@ -36,7 +35,6 @@ class Assessment:
 
 def assess(
     raw: Series,
-    series: Series,
     poses: np.ndarray,
     weights: Weights,
     mask: np.ndarray,
@@ -45,14 +43,11 @@ def assess(
     scanner: Scanner,
     measurements: Measurements,
     history: History,
-    method: Method,
+    leftovers: Leftovers,
     threads: int = 1,
 ) -> dict[str, Any]:
     """Check the result against itself and the metadata. NaN stands for what cannot be measured."""
     acquisition, scene = raw.acquisition, Scene(raw.acquisition, poses, field)
-    leftovers = measure_leftovers(
-        series, poses, weights.shots, mask, coefficients, method.model, threads
-    )
     raw, scan = calibrated(raw, scanner), acquisition.scan
     encodings = compare_encodings(raw, scene, scanner, weights.shots, mask, threads)
     warnings = (
