@@ -1,6 +1,7 @@
 """The command line of FSL's eddy: the options that are used, those that are not, and the rest."""
 
 import argparse
+import os
 import re
 from pathlib import Path
 
@@ -31,7 +32,15 @@ _REFUSED = {
     ),
 }  # fmt: skip
 # For the messages that all commands share.
-_RENAMED = {"--slice-order": "--slspec", "--multiband": "--mb", "--acqparams": "--acqp"}
+_REWORDED = {
+    "--slice-order": "--slspec",
+    "--multiband": "--mb",
+    "--acqparams": "--acqp",
+    "--pe-scheme": "--acqp and --index",
+    "SliceEncodingDirection or PhaseEncodingDirection": "--acqp",
+    "PhaseEncodingDirection": "--acqp",
+    "field estimation is turned off, and no measured field applies": "no field is given",
+}
 _OPTION = re.compile(r"(?<![\w-])--[a-z][\w-]*")
 
 
@@ -146,8 +155,10 @@ def unused_options(args: argparse.Namespace) -> str:
 def in_these_options(message: str, parser: argparse.ArgumentParser) -> str:
     """A message of the other commands, without its advice to use options that this one lacks."""
     known = set(_OPTION.findall(parser.format_help()))
+    for theirs, ours in _REWORDED.items():
+        message = message.replace(theirs, ours)
     lines = []
-    for line in _OPTION.sub(lambda name: _RENAMED.get(name[0], name[0]), message).splitlines():
+    for line in message.splitlines():
         first, *advice = re.split(r"(?<=\.) (?=[A-Z])", line)
         if "not supported" not in first:
             advice = [text for text in advice if known >= set(_OPTION.findall(text))]
@@ -160,7 +171,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _path(text: str) -> Path:
-    if not text or text.endswith("/"):
+    if os.path.basename(text) in ("", ".", ".."):
         raise argparse.ArgumentTypeError(f"'{text}' is not a file's name")
     return named_file(text)
 

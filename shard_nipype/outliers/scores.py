@@ -20,12 +20,13 @@ def score_slices(
     method: Method,
     threads: int = 1,
 ) -> np.ndarray:
-    """(2, volume, slice) of a single run: for the mean residual, and for its root mean square.
+    """(2, volume, slice) for the mean residual, and for its root mean square.
 
-    A slice scores 0 if it holds no brain, or if its shell has too few volumes to predict it.
+    The runs must have equally many slices. A slice scores 0 if it holds no brain, or if its run has
+    too few volumes of its shell to compare it with.
     """
-    (stack,) = series.acquisition.stacks
-    scores = np.zeros((2, len(stack.volumes), stack.window.shape[0]))
+    acquisition = series.acquisition
+    scores = np.zeros((2, len(acquisition.directions), acquisition.stacks[0].window.shape[0]))
     for maps in measure_residuals(
         series,
         poses,

@@ -71,8 +71,8 @@ class Movement:
         """
         moves = self.of_volumes[:, :3].copy()
         if restricted:
-            (run,) = self.acquisition.scan.runs
-            moves[:, sorted({each.axis for each in run.encodings if each}), 3] = 0
+            axes = {x.axis for run in self.acquisition.scan.runs for x in run.encodings if x}
+            moves[:, sorted(axes), 3] = 0
         points = np.vstack([self._brain, np.ones(self._brain.shape[1])])
         moments = points @ points.T / points.shape[1]
         changes = np.stack([moves - moves[0], np.diff(moves, axis=0, prepend=moves[:1])], axis=1)
@@ -93,7 +93,7 @@ class Movement:
 
     @cached_property
     def _centred(self) -> np.ndarray:
-        (run,) = self.acquisition.scan.runs
+        run = self.acquisition.scan.runs[0]
         centred = self.to_fsl.copy()
         centre = self.to_fsl @ np.array(run.affine) @ [*(np.array(run.shape) - 1) / 2, 1]
         centred[:3, 3] -= centre[:3]

@@ -29,11 +29,12 @@ def correct_as_eddy(
     plan: EddyPlan, *, replace_outliers: bool, with_residuals: bool, threads: int
 ) -> EddyResult:
     scan, settings = plan.scan, plan.settings
-    load, *correction = table.correction(scan, settings)
+    checks = {
+        "load": [Step("eddy_table", plan.confirmed, "scan", "scan")],
+        "field": [Step("eddy_field", plan.confirmed_field, "field", "field")],
+    }
     steps = [
-        load,
-        Step("eddy_table", plan.confirmed, "scan", "scan"),
-        *correction,
+        *(x for row in table.correction(scan, settings) for x in (row, *checks.get(row.name, []))),
         *table.result(scan, settings),
         Step("eddy_scores", score_slices, "series poses weights mask coefficients", "eddy_scores"),
         Step(

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +24,14 @@ from shard_nipype.planning.runs import RunFiles
 from shard_nipype.planning.scans import resolve_session
 from shard_nipype.planning.slices import Shots, multiband_groups
 from shard_nipype.scan import Scan
+from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.settings import Settings
 
 EXTENSIONS = (".nii.gz", ".nii")
 
 _ENTITIES = {"sub": "eddy", "suffix": "dwi"}
 _HEAD_RADIUS_MM = 50.0
+_SHORTEST_RUNS = 4  # volumes on average: encodings that change sooner are interleaved in one run
 
 
 @dataclass(frozen=True)
@@ -62,24 +64,40 @@ class EddyPlan:
     table: tuple[np.ndarray, np.ndarray]  # the b-values and the vectors, as they were given
 
     def confirmed(self, scan: Scan) -> Scan:
-        """The scan, unless a volume was left out or its table was repaired.
+        """The scan, unless a volume was left out or its tables were repaired.
 
-        The caller goes on with its own b-values, which would then be wrong for the result.
+        The caller would show no warning, and go on with its own tables.
         """
-        (run,), inputs = scan.runs, self.inputs
-        if lost := set(range(len(self.table[0]))) - set(run.volumes):
+        inputs, affine = self.inputs, np.array(scan.runs[0].affine)
+        if lost := set(range(len(self.table[0]))).difference(*(x.volumes for x in scan.runs)):
             cause = f"gives {volumes_named(lost)} a b-value but no direction, like a trace image"
             remedy = "Correct the vectors, or remove such volumes from the series and its tables."
             raise InputError(inputs.bvecs, cause, remedy)
         bvalues, directions = interpret_gradients(
-            *self.table, np.array(run.affine), inputs.bvecs, self.settings.b0_threshold, None
+            *self.table, affine, inputs.bvecs, self.settings.b0_threshold, None
         )
         wrong = ~np.isclose(bvalues, scan.bvalues) | ~np.isclose(directions, scan.directions).all(1)
         if wrong.any():
             cause = f"the images contradict the gradients of {volumes_named(np.flatnonzero(wrong))}"
             remedy = f"Check that it and {inputs.bvecs.name} are the series' own, and in its order."
             raise InputError(inputs.bvals, cause, remedy)
+        given, seen = (
+            [x for run in each.runs for x in run.encodings] for each in (self.scan, scan)
+        )
+        if self.scan.field and given != seen:
+            volumes = volumes_named(np.flatnonzero(np.not_equal(given, seen)))
+            cause = f"the images contradict the phase encodings of {volumes}"
+            raise InputError(
+                inputs.index, cause, f"Give each volume its row of {inputs.acqp.name}."
+            )
         return scan
+
+    def confirmed_field(self, field: B0Field | None) -> B0Field | None:
+        """Callers hide warnings, and would take a series that is still distorted for corrected."""
+        if field is None and (given := self.inputs.topup or self.inputs.field):
+            remedy = "Check it against --acqp and --index, or leave it out to keep the distortion."
+            raise InputError(given, "cannot be applied, as the warning above says", remedy)
+        return field
 
 
 def plan_eddy(inputs: EddyInputs) -> EddyPlan:
@@ -92,9 +110,8 @@ def plan_eddy(inputs: EddyInputs) -> EddyPlan:
     series = RunFiles(header.path, _ENTITIES, sidecar, findings, inputs.bvals, inputs.bvecs)
     (outcome,) = resolve_session([series], Companions(), settings)
     if outcome.scan is None:
-        first, *rest = outcome.problems
-        raise InputError(first.source, first.cause, "\n".join([first.mend, *map(str, rest)]))
-    scan = _with_shots(outcome.scan, inputs)
+        raise outcome.problems[0]
+    scan = _in_runs(_with_shots(outcome.scan, inputs))
     if inputs.topup:
         scan = replace(scan, warnings=(*scan.warnings, *_topup_pose_warnings(inputs, header)))
     plan = EddyPlan(scan, settings, inputs, read_gradient_table(inputs.bvals, inputs.bvecs))
@@ -116,6 +133,8 @@ def find_image(name: Path, option: str) -> Path:
     if len(found) > 1:
         cause = f"could be {found[0].name} or {found[1].name}"
         raise InputError(name, cause, f"Give {option} with its extension, or remove one of them.")
+    if not found and os.path.exists(f"{stem}.hdr"):
+        raise InputError(name, "is a pair of .hdr and .img", "Convert it to .nii or .nii.gz.")
     if not found and not name.is_file():
         raise InputError(name, "does not exist, also not with .nii or .nii.gz", f"Check {option}.")
     return found[0] if found else name
@@ -188,6 +207,15 @@ def _with_shots(scan: Scan, inputs: EddyInputs) -> Scan:
         raise InputError(source, cause, "Give --slspec or --json, or leave out --mporder.")
     shots = run.shots if run.timed else _multiband_shots(run.stack_shape[0], inputs)
     return replace(scan, runs=(replace(run, shots=shots, timed=bool(inputs.mporder)),))
+
+
+def _in_runs(scan: Scan) -> Scan:
+    """Undoes the merging of runs with different encodings: between them, the head can jump."""
+    (run,) = scan.runs
+    blocks = [list(x) for _, x in groupby(range(len(run.volumes)), run.encodings.__getitem__)]
+    if len(run.volumes) < _SHORTEST_RUNS * len(blocks):
+        return scan
+    return replace(scan, runs=tuple(map(run.with_volumes, blocks)))
 
 
 def _multiband_shots(slices: int, inputs: EddyInputs) -> Shots:

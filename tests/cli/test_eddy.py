@@ -5,12 +5,13 @@ import re
 import shutil
 import subprocess
 from contextlib import chdir
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from eddy_inputs import REQUIRED, first_pose, true_shots, write_eddy_inputs
+from eddy_inputs import REQUIRED, TILTED, first_pose, true_shots, write_eddy_inputs
 from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -26,6 +27,7 @@ from shard_nipype.planning.eddy_inputs import EddyInputs, plan_eddy
 from shard_nipype.scanner.eddy import EddyCurrents
 from shard_nipype.scanner.term import Scanner, Scene
 from shard_nipype.scanner.unwarp import Unwarper
+from shard_nipype.simulation.dataset import simulate_dataset
 from shard_nipype.simulation.motion import transforms
 
 BY_SLICE = ["--mporder=4", "--slspec=slspec.txt"]
@@ -261,6 +263,58 @@ def test_the_shots(inputs, options, first, timed):
     assert (list(scan.runs[0].shots[:2]), scan.runs[0].timed, scan.warnings) == (first, timed, ())
 
 
+@pytest.mark.parametrize(
+    ("index", "lengths"),
+    [("1 " * 12 + "2 " * 8, [12, 8]), ("2 " + "1 " * 9 + "3 " * 10, [1, 19]), ("1 2 " * 10, [20])],
+)
+def test_merged_runs_are_told_apart_by_their_encodings(folder, index, lengths):
+    (folder / "acqp.txt").write_text("0 1 0 0.05\n0 -1 0 0.05\n0 1 0 0.05\n")
+    (folder / "index.txt").write_text(index)
+    assert [len(run.volumes) for run in plan(folder).scan.runs] == lengths
+
+
+def merge(stems, folder):
+    merged = nib.concat_images([f"{stem}.nii.gz" for stem in stems], check_affines=False, axis=3)
+    nib.save(merged, folder / "dwi.nii.gz")
+    for end in ("bval", "bvec"):
+        np.savetxt(folder / f"dwi.{end}", np.hstack([np.loadtxt(f"{x}.{end}") for x in stems]))
+    return merged
+
+
+def test_a_merged_pair_of_runs_gets_one_series_and_one_trace(tmp_path):
+    simulate_dataset(tmp_path, replace(TILTED, distortion="runs", motion="still", turn=0.0))
+    stems = [str(x).removesuffix(".json") for x in sorted(tmp_path.glob("bids/*/dwi/*.json"))]
+    merge(stems, tmp_path)
+    signs = [-1 if '"j-"' in Path(f"{stem}.json").read_text() else 1 for stem in stems]
+    np.savetxt(tmp_path / "acqp.txt", [[0, sign, 0, 0.05] for sign in signs])
+    index = np.repeat([1, 2], [len(np.loadtxt(f"{stem}.bval")) for stem in stems])
+    np.savetxt(tmp_path / "index.txt", index)
+    shutil.copy(tmp_path / "truth/sub-01/sub-01_dir-AP_mask.nii.gz", tmp_path / "mask.nii.gz")
+    (field,) = tmp_path.glob("bids/*/fmap/*fieldmap.nii.gz")
+    assert eddy(tmp_path, f"--field={field}", f"--json={stems[0]}.json", "--mporder=4") == 0
+    assert np.loadtxt(tmp_path / "result.eddy_movement_rms").max() < 1
+    assert np.loadtxt(tmp_path / "result.eddy_outlier_map", skiprows=1).shape == (len(index), 16)
+    unweighted, brain = np.loadtxt(tmp_path / "dwi.bval") == 0, values(tmp_path / "mask.nii.gz")
+
+    def mismatch(name):
+        series = values(tmp_path / name)
+        means = (series[..., unweighted & (index == row)].mean(axis=3) for row in (1, 2))
+        return relative_difference(*means, brain)
+
+    assert mismatch("result.nii.gz") < mismatch("dwi.nii.gz") / 3
+
+
+def test_an_index_that_hides_a_real_reversed_run_is_refused(tmp_path, test_data, capsys):
+    stems = [test_data / f"scans/sub-siemens/dwi/sub-siemens_dir-{x}_dwi" for x in ("PA", "AP")]
+    merged = merge(stems, tmp_path)
+    for name in ("mask.nii", "field.nii"):
+        nib.save(nib.Nifti1Image(np.ones(merged.shape[:3]), merged.affine), tmp_path / name)
+    (tmp_path / "acqp.txt").write_text("0 1 0 0.05\n")
+    (tmp_path / "index.txt").write_text("1 " * 42)
+    assert eddy(tmp_path, "--field=field") == 2
+    assert "index.txt: the images contradict the phase encodings" in capsys.readouterr().err
+
+
 def test_slices_that_were_removed_or_added_for_topup(folder):
     shots = [[x, x + 5, x + 10] for x in (0, 2, 4, 1, 3)]
     shots[2].append(15)  # as dwifslpreproc pads them
@@ -295,6 +349,9 @@ def trace_image(folder):
         ("--mb=3", "16 slices cannot be divided"),
         ("--topup=absent", "absent_fieldcoef: does not exist"),
         ("--field=mask --field_mat=acqp.txt", "acqp.txt: is not a rigid 4×4 matrix"),
+        ("--field=first", "first: cannot be applied"),
+        ("--out=.", "'.' is not a file's name"),
+        ({"acqp.txt": "0 0 1 0.05"}, "both lie along k. Give the right --acqp."),
         ("--out=dwi", "dwi.nii.gz: is also an input"),
         ({"dwi.nii": "x"}, "could be dwi.nii.gz or dwi.nii"),
         ({"index.txt": "1 " * 21}, "index.txt: has 21 phase encodings for 20 volumes"),
@@ -305,6 +362,7 @@ def trace_image(folder):
     ],
 )
 def test_what_cannot_be_given_is_refused_and_nothing_is_written(folder, capsys, change, says):
+    nib.save(nib.load(folder / "dwi.nii.gz").slicer[..., 0], folder / "first.nii")
     if callable(change):
         change(folder)
     for name, text in change.items() if isinstance(change, dict) else ():
