@@ -4,7 +4,9 @@ import importlib
 import inspect
 import re
 import textwrap
+from collections import Counter
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +62,15 @@ def entries(title: str, text: str) -> str:
 
 def section(title: str, text: str) -> str:
     if title == "References":
-        return re.sub(r"doi:(\S+)", r"[doi:\1](https://doi.org/\1)", f"Reference: {text}")
+        return re.sub(r"(?s)(.*?),.*doi:(\S+)", r"Reference: [\1](https://doi.org/\2).", text)
     if title == "Examples":
         words, prompt, code = text.partition(">>>")
         return f"{words}```pycon\n{prompt}{code}\n```"
     return entries(title, text)
 
 
-def traits(title: str, spec: Any) -> str:
-    """A Nipype specification's traits, the mandatory ones first."""
+def trait_rows(spec: Any) -> list[tuple[str, str, str]]:
+    """The name, values and meaning of a Nipype specification's traits, the mandatory ones first."""
     rows = []
     for name, trait in spec.traits(transient=None).items():
         if name == "code_version":  # only for Nipype's cache
@@ -81,9 +83,27 @@ def traits(title: str, spec: Any) -> str:
         if trait.usedefault:
             notes.append(f"default `{getattr(spec, name)}`")
         rows.append((not trait.mandatory, f"`{name}`", "; ".join(notes), trait.desc))
-    if title == "outputs":
-        return table([title, "meaning"], [row[1::2] for row in sorted(rows)])
-    return table([title, "values", "meaning"], [row[1:] for row in sorted(rows)])
+    return [row[1:] for row in sorted(rows)]
+
+
+@cache
+def common_inputs() -> list[tuple[str, str, str]]:
+    """The optional ones that several interfaces have alike."""
+    specs = (getattr(interfaces, name).input_spec() for name in interfaces.__all__)
+    counts = Counter(row for spec in specs for row in trait_rows(spec) if "required" not in row[1])
+    commonest = {row[0]: row for row, count in counts.most_common()[::-1] if count > 1}
+    return sorted(commonest.values())
+
+
+def traits(target: Any) -> list[str]:
+    inputs, outputs = trait_rows(target.input_spec()), trait_rows(target.output_spec())
+    own = [row for row in inputs if row not in common_inputs()]
+    common = ", ".join(row[0] for row in inputs if row not in own)
+    return [
+        table(["inputs", "values", "meaning"], own),
+        f"It also takes {common}.",
+        table(["outputs", "meaning"], [row[::2] for row in outputs]),
+    ]
 
 
 def call(name: str, target: Any) -> str:
@@ -107,8 +127,7 @@ def describe(module: str, name: str) -> str:
     summary, *rest = re.split(r"\n\n(\w+)\n-+\n", inspect.getdoc(target) or "")
     sections = [section(*pair) for pair in zip(rest[::2], rest[1::2], strict=True)]
     if hasattr(target, "input_spec"):
-        specs = traits("inputs", target.input_spec()), traits("outputs", target.output_spec())
-        parts = [summary, *specs, *sections]
+        parts = [summary, *traits(target), *sections]
     else:
         parts = [call(name, target)] * ("Attributes" not in rest) + [summary, *sections]
     return "\n\n".join([f"### {heading(name)}", *parts])
@@ -122,6 +141,11 @@ def page() -> str:
     parts = [INTRODUCTION + "\n" + index]
     for module, names in PUBLIC.items():
         parts += [f"## `shard_nipype{module}`"]
+        if module == ".interfaces":
+            parts += [
+                "These inputs are common to several.",
+                table(["inputs", "values", "meaning"], common_inputs()),
+            ]
         parts += [describe(f"shard_nipype{module}", name) for name in names]
     return "\n\n".join(parts) + "\n"
 
