@@ -46,6 +46,7 @@ class Evidence:
     hidden: np.ndarray  # (row,): more variance, which all volumes share
     colour: np.ndarray  # at each frequency; 1 for white noise that is not deconvolved
     transfer: np.ndarray  # at each frequency, the share of z that comes from the slices
+    deconvolved: np.ndarray  # (z frequency, ring, row): the share that is kept, against stripes
     coverage: np.ndarray  # (shell, z, y, x): the weight of the slices, from 0 to 1
 
     def row_variances(self, mask: np.ndarray, box: tuple[slice, ...] = ()) -> np.ndarray:
@@ -142,7 +143,16 @@ def gather_evidence(
     share = np.float32(np.max(hidden / (hidden + shown)))
     colour = (1 - share) * colour / np.float32(spare.sum()) + share * white / len(hidden)
     return Evidence(
-        spectrum, orders, solution, root.astype("f4"), variances, hidden, colour, transfer, coverage
+        spectrum,
+        orders,
+        solution,
+        root.astype("f4"),
+        variances,
+        hidden,
+        colour,
+        transfer,
+        prior.deconvolved,
+        coverage,
     )
 
 

@@ -6,8 +6,9 @@ with the precision p = G h(k) / σ². What remains is
     c / (1 + c p)  =  c² p / (1 + c p)²  +  c / (1 + c p)²,
 
 the noise that a Wiener filter lets through, and the signal that it removes. Across thick slices h
-falls to zero, so all of c counts there. At the place x, c is scaled by s(x), the fine detail
-nearby, and p by q(x), which is low where the noise is high or few slices survived.
+falls to zero, so all of c counts there. Where only the share g of a deconvolution is kept, (1 − g)²
+of the rest is lost too. At the place x, c is scaled by s(x), the fine detail nearby, and p by q(x),
+which is low where the noise is high or few slices survived.
 """
 
 import numpy as np
@@ -34,15 +35,15 @@ def posterior_variances(
     of_means = np.isin(np.arange(len(fit.images)), band_rows(fit.orders)[0])
     variances = np.zeros_like(evidence.variances)
     for shell, own in enumerate(factors):
-        data = _relative(evidence.coverage[shell], mask)
-        data /= _relative(evidence.variances[shell], mask)
+        data = relative(evidence.coverage[shell], mask)
+        data /= relative(evidence.variances[shell], mask)
         # A mean is measured well but for its edges across the slices. Anisotropy is faint.
         parts = (
             (curves[0, shell], roughness(fit, own * of_means, axes=(0,))),
             (curves[1:, shell].sum(axis=0), roughness(fit, own * ~of_means)),
         )
         for curve, (_, fine) in parts:
-            detail = _relative(ndimage.gaussian_filter(fine, _DETAIL_SIGMA), mask)
+            detail = relative(ndimage.gaussian_filter(fine, _DETAIL_SIGMA), mask)
             signal = _UNSEEN + (1 - _UNSEEN) * detail
             scale = np.log(np.maximum(signal * data, _SCALES[0]))
             variances[shell] += signal * np.interp(scale, np.log(_SCALES), curve)
@@ -80,7 +81,8 @@ def roughness(
     return powers / len(axes) / np.float32([2**2, 4**2])[:, None, None, None]
 
 
-def _relative(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def relative(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Over their mean in the brain."""
     return (values + 1e-20) / (values[mask].mean() + 1e-20)
 
 
@@ -101,5 +103,6 @@ def _variance_curves(evidence: Evidence, grams: np.ndarray, mask: np.ndarray) ->
         of_band = across_shells(grams, rows) * rows.shape[1]
         in_shells = np.einsum("zrak,sab,zrbk->szrk", vectors, of_band, vectors) * shares
         left = powers / (1 + np.multiply.outer(_SCALES, powers * precision))
+        left += (powers - left) * np.square(1 - evidence.deconvolved[..., rows[0, :1]])
         curves.append(np.tensordot(in_shells, left, ((1, 2, 3), (1, 2, 3))))
     return np.array(curves)

@@ -5,10 +5,11 @@ In each shell and voxel, the expected squared error is
     a V  +  b δ² |∇S|² / n  +  c m F  +  (y − S)².
 
 V is what the slices leave unknown of the signal S (`model/posterior.py`). δ is the scatter of the
-registered poses around the filtered ones, and n the shell's volumes. F is the power of S near the
-grid's highest frequency, which is aliased, and is lost as the head moves off the grid (m, from 0 to
-1). y is the series, where that is not S itself. a, b and c were fitted to our own simulations,
-which `benchmarks/expected_error.py` repeats.
+registered poses around the filtered ones, and n the shell's volumes. F is the brain's power near
+the grid's highest frequency, spread over it as V |∇S| is. That detail is aliased, and is lost as
+the head moves off the grid (m, from 0 to 1). y is the series, where that is not S itself.
+
+a, b and c were fitted to our own simulations, the cases of `benchmarks/expected_error.py`.
 """
 
 import logging
@@ -20,7 +21,7 @@ from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.model.evidence import Evidence
-from shard_nipype.model.posterior import posterior_variances, roughness, shell_factors
+from shard_nipype.model.posterior import posterior_variances, relative, roughness, shell_factors
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.preprocessing.noise_floor import Magnitude
@@ -32,9 +33,9 @@ from shard_nipype.scanner.term import Scanner
 
 logger = logging.getLogger("shard_nipype")
 
-_POSTERIOR = 1.3  # a: over 1, since the local prior keeps some noise for the sake of contrast
-_POSES = 2.2  # b
-_ALIASED = 0.12  # c
+_POSTERIOR = 1.25  # a: over 1, since the local prior keeps some noise for the sake of contrast
+_POSES = 2.0  # b
+_ALIASED = 0.1  # c
 _OFF_GRID = 0.25  # voxels of motion, from which m is 1
 _LARGE = 10.0  # percent: about the whole signal of a high shell
 _MOST_POINTS = 60_000  # voxels in which tensors are fitted
@@ -99,7 +100,7 @@ def estimate_accuracy(
     if variances is None or level <= 0:
         return Accuracy({"expected_error_percent": np.nan} | tensors)
 
-    squares = variances + _of_motion(acquisition, poses, restored, measurements)
+    squares = variances + _of_motion(acquisition, poses, mask, restored, variances, measurements)
     if measured is not None:
         for volume, shell in enumerate(scan.shell_of_volume):
             kept = series(np.array([volume]))[0] - basis[volume] @ model
@@ -112,16 +113,25 @@ def estimate_accuracy(
 
 
 def _of_motion(
-    acquisition: Acquisition, poses: np.ndarray, fit: Coefficients, measurements: Measurements
+    acquisition: Acquisition,
+    poses: np.ndarray,
+    mask: np.ndarray,
+    fit: Coefficients,
+    variances: np.ndarray,
+    measurements: Measurements,
 ) -> np.ndarray:
     """b δ² |∇S|² / n + c m F."""
     pivot, voxel = acquisition.pivot, acquisition.grid.voxel_size
     registered = measurements.poses[measurements.unit_of_shot]
     scatter = np.median(pivot.distances(registered, poses)) / voxel
     moved = np.mean(pivot.distances(poses, np.eye(4)) ** 2) / (_OFF_GRID * voxel) ** 2
-    slopes, fine = np.stack([roughness(fit, x) for x in shell_factors(fit, acquisition.scan)], 1)
-    slopes /= acquisition.volumes_per_shell[:, None, None, None]
-    return np.float32(_POSES * scatter**2) * slopes + np.float32(_ALIASED * min(moved, 1)) * fine
+    squares = np.empty_like(variances)
+    for shell, factors in enumerate(shell_factors(fit, acquisition.scan)):
+        slope, fine = roughness(fit, factors)
+        aliased = fine[mask].mean() * relative(variances[shell] * np.sqrt(slope), mask)
+        misplaced = scatter**2 * slope / acquisition.volumes_per_shell[shell]
+        squares[shell] = _POSES * misplaced + _ALIASED * min(moved, 1) * aliased
+    return squares
 
 
 def _warnings(scan: Scan, percent: float) -> tuple[str, ...]:

@@ -214,7 +214,7 @@ def test_a_turn_that_is_not_followed_is_warned_of(tmp_path):
     (quality,) = table(stem, "image_qc")
     assert quality["misaligned_volumes"] == str(len(flagged))
     assert quality["verdict"] == "fail" and "misaligned-volumes" in quality["verdict_reasons"]
-    assert float(quality["expected_error_percent"]) > 4  # a sound result has under 1.5
+    assert float(quality["expected_error_percent"]) > 2.5  # a sound result has under 1.5
 
 
 def test_a_mask_on_one_volume_follows_a_fetus(tmp_path):
