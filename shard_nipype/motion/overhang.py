@@ -17,6 +17,7 @@ from shard_nipype.motion.places import clustered, shell_means
 _MUCH_OF_A_RUN, _LEAST_WEIGHTED = 0.3, 6
 _SPECK = 0.001  # of the brain: a mask is no more exact than this
 _STUMP = 0.01  # most scans cut the brainstem, and any movement brings a little more into view
+_ROUNDING = 0.05  # voxels
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def find_overhangs(
         own = whole_grid(whole.scan.runs[run])
         grid = replace(own, affine=pose @ own.affine)
         faces = _faces(grid.shape)
-        if not _beyond(_voxels(whole.grid, grid, faces), mask.shape).any():
+        if _outside(_voxels(whole.grid, grid, faces), mask.shape).max() < 1:
             continue
         shells = np.full(len(series[run]), -1)
         shells[volumes] = np.array(whole.scan.shell_of_volume)[whole.stacks[run].volumes][volumes]
@@ -51,9 +52,7 @@ def find_overhangs(
         with suppress(InputError):  # a place that shows no brain loses none
             brain = remask(replace(whole, grid=grid), poses, np.ones(len(poses)), means, drawn)
             voxels = _voxels(whole.grid, grid, brain)
-            lost = _beyond(voxels, mask.shape)
-            is_stump = (lost & faces[brain]).any()
-            if lost.mean() > (_STUMP if is_stump else _SPECK):
+            if any(_matters(side, faces[brain]) for side in _outside(voxels, mask.shape)):
                 found.append(Overhang(Image(brain, grid.affine), voxels))
     return found
 
@@ -67,8 +66,8 @@ def widened(
     voxels, shape = np.concatenate([each.voxels for each in overhangs]), np.array(whole.shape)
     first, last = voxels.min(axis=0), voxels.max(axis=0)
     low, high = np.floor(first - margins), np.ceil(last + margins) + 1
-    low = np.where(first > -1, np.maximum(low, 0), low)
-    high = np.where(last < shape, np.minimum(high, shape), high)
+    low = np.where(first > -_ROUNDING, np.maximum(low, 0), low)
+    high = np.where(last < shape - 1 + _ROUNDING, np.minimum(high, shape), high)
     return tuple(
         slice(min(part.start, int(start)), max(part.stop, int(stop)))
         for part, start, stop in zip(box, low, high, strict=True)
@@ -105,6 +104,13 @@ def _voxels(whole: Grid, grid: Grid, chosen: np.ndarray) -> np.ndarray:
     return transformed(np.linalg.inv(whole.affine), grid.points(chosen).T)[::-1].T
 
 
-def _beyond(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Whether they lie wholly outside."""
-    return ((voxels <= -1) | (voxels >= shape)).any(axis=1)
+def _outside(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(6, n): how much of each voxel lies beyond each side of the grid."""
+    return np.clip(np.hstack([-voxels, voxels + 1 - shape]).T, 0, 1)
+
+
+def _matters(outside: np.ndarray, at_edge: np.ndarray) -> bool:
+    """Whether enough is lost at one side, of a brain whose voxels `at_edge` may be cut off."""
+    if (outside[at_edge] > _ROUNDING).any():
+        return bool(np.mean(outside == 1) > _STUMP)
+    return bool(outside.mean() > _SPECK)
