@@ -1,6 +1,7 @@
 """Whole images without the gradients' warp. The fitted slices are never resampled so."""
 
 import numpy as np
+from scipy import ndimage
 
 from shard_nipype.geometry.acquisition import slice_planes
 from shard_nipype.geometry.resampling import Image
@@ -16,13 +17,13 @@ def straightened(image: Image, source: Nonlinearity | None, *, signal: bool = Tr
     """
     if source is None or not source.bent_axes:
         return image
-    from shard_nipype.kernels.cubic import KEYS, PAD  # Numba is slow to import
+    from shard_nipype.kernels.cubic import BSPLINE, PAD  # Numba is slow to import
     from shard_nipype.kernels.slices import sample_slices
 
     warp, values, shape = Warp.of(source), image.values, image.values.shape
     found = sample_slices(
-        volume=np.pad(np.ascontiguousarray(values, np.float32), PAD, "edge"),
-        cubic=KEYS,
+        volume=ndimage.spline_filter(np.pad(values.astype(np.float32), PAD, "edge"), output="f4"),
+        cubic=BSPLINE,
         planes=slice_planes(np.tile(np.eye(4), (shape[0], 1, 1)), np.arange(shape[0])),
         taps=np.array([[0, 1]], np.float32),
         weights=np.ones(shape, np.uint8),

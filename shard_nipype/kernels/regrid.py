@@ -59,7 +59,7 @@ def add_slices(
     side of the stack, how far from there its signal appears: (slice, row, column, 4).
     """
     _, rows, columns = weights.shape
-    margin, shift = 0, np.zeros(4, np.float32)
+    margin, shift, widened = 0, np.zeros(4, np.float32), np.empty((3, 4), np.float32)
     if shifts is not None:
         margin = (len(shifts) - len(weights)) // 2
     phases, width, taps = len(table) - 1, padded.shape[2], table.ravel()
@@ -71,8 +71,11 @@ def add_slices(
                 plane[axis, 0], plane[axis, 1] = maps[k, axis, 0], maps[k, axis, 1]
                 plane[axis, 3] = maps[k, axis, 2] * z + maps[k, axis, 3]
             plane[2, 3] += REACH - 1  # from the slab's first slice
+            for axis in range(3):  # a voxel this far outside may be shifted into the slab
+                widened[axis, 0], widened[axis, 1] = plane[axis, 0], plane[axis, 1]
+                widened[axis, 3] = plane[axis, 3] + margin
             for y in range(sums.shape[2]):
-                first, stop = columns_inside(plane, y, sums.shape[3], slab, float(-margin))
+                first, stop = columns_inside(widened, y, sums.shape[3], slab, float(-margin))
                 u0 = plane[0, 1] * np.float32(y) + plane[0, 3]
                 v0 = plane[1, 1] * np.float32(y) + plane[1, 3]
                 d0 = plane[2, 1] * np.float32(y) + plane[2, 3]

@@ -168,7 +168,8 @@ def _shifts_around(stack: Stack) -> np.ndarray | None:
     affine, shape = stack.window.affine.copy(), [n + 2 * margin for n in stack.window.shape]
     affine[:, 3] = affine @ [-margin, -margin, -margin, 1]
     in_mm = np.moveaxis(on_voxels(stack.warp.displacement, affine, shape), 0, -1)
-    return in_mm @ np.pad(np.linalg.inv(affine[:3, :3]).T, ((0, 0), (0, 1))).astype(np.float32)
+    to_pixels = np.pad(np.linalg.inv(affine[:3, :3]).T, ((0, 0), (0, 1)))
+    return np.ascontiguousarray(in_mm @ to_pixels, np.float32)
 
 
 def _fading(

@@ -99,7 +99,7 @@ def test_slices_are_put_back_where_the_shifts_say():
     padded = np.pad(np.float32(rng.normal(size=shape)), ((0, 0), *[(REACH, REACH)] * 2), "edge")
     shear = np.eye(4) + np.pad(rng.uniform(-0.06, 0.06, (3, 4)) * [1, 1, 1, 15], ((0, 1), (0, 0)))
     pixels = np.indices(np.add(shape, 2 * margin)[::-1]).T - margin
-    shifts = np.float32(pixels @ (shear - np.eye(4))[:, :3].T + shear[:, 3])
+    shifts = np.float32(pixels @ (shear - np.eye(4))[:, :3].T + shear[:, 3]).copy()
     sums = np.zeros((2, 3, *shape), np.float32)
     for out, matrix, table in zip(sums, (shear, np.eye(4)), (None, shifts), strict=True):
         maps = np.tile(np.float32(matrix[:3]), (shape[0], 1, 1))
