@@ -162,6 +162,7 @@ class Anatomy:
     written: bool = True  # whether this scan copies the image to the outputs; one per session does
     nonlinearity: Nonlinearity | None = None  # of the image and its mask
     contrast: str = "T1w"
+    voxels: int = 0  # of the image, which is held whole
     # The outputs' voxel axes, if they are the world's and not the image's. LPS is for QSIRecon.
     axes: Literal["LAS", "LPS"] | None = None
     # Transforms and segmentations from another pipeline, each after its name in the outputs.

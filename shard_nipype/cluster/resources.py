@@ -47,6 +47,7 @@ def estimate(scan: Scan, settings: Settings | None = None) -> Needs:
     # The search for the head keeps a thumbnail of each volume, and registration sums for each shot.
     shots = sum(len(each.volumes) * len(each.shots) for each in scan.runs)
     records = len(scan.shell_of_volume) * min(16 * voxels[0], 500_000) + 12_000 * shots
+    records += 16 * scan.anatomy.voxels if scan.anatomy else 0
     return Needs(
         output=4 * (len(scan.shell_of_volume) + harmonics) * sum(voxels),
         memory=500_000_000 + 5 * scan.samples + records + (400 + 28 * coefficients) * max(voxels),

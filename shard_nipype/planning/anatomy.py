@@ -1,5 +1,6 @@
 """The anatomical space of a session's scans, and the voxel size of their outputs."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -121,6 +122,7 @@ def _with_products(anatomy: Anatomy, settings: Settings, findings: Findings) -> 
         anatomy,
         space=space,
         contrast=contrast_of(image),
+        voxels=math.prod(read_header(image).grid),
         axes="LPS" if settings.for_qsirecon else "LAS" if transforms else None,
         copies=tuple(sorted(copies.items())),
     )

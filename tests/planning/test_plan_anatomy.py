@@ -1,9 +1,11 @@
 """Which anatomical image a scan gets, and with which voxels."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 from bids_files import AFFINE, BVALUES, add_run, only_scan, plan, problems, said, save
 
+from shard_nipype.cluster.resources import estimate
 from shard_nipype.errors import InputError
 from shard_nipype.io.config import load_settings
 
@@ -165,3 +167,13 @@ def test_voxel_sizes_in_a_wrong_unit_are_refused(tmp_path, factor):
     assert said([problems(tmp_path, output_spaces="anat")], image.name, "wrong unit")
     add_anat(tmp_path, "sub-01_T2w")
     assert chosen(tmp_path) == "T2w"
+
+
+def test_a_large_image_is_taken_and_counts_in_the_memory(tmp_path):
+    add_run(tmp_path)
+    path = add_anat(tmp_path, "sub-01_T1w")
+    small = estimate(only_scan(tmp_path, output_spaces="anat")).memory
+    nib.save(nib.Nifti1Image(np.ones((160, 460, 512), "u1"), np.diag([1, 0.5, 0.5, 1])), path)
+    scan = only_scan(tmp_path, output_spaces="anat")
+    assert scan.anatomy.image == path
+    assert estimate(scan).memory > small + 3 * 4 * 160 * 460 * 512  # it is copied while it is read
