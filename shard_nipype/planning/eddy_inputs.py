@@ -85,7 +85,7 @@ class EddyPlan:
             [x for run in each.runs for x in run.encodings] for each in (self.scan, scan)
         )
         if self.scan.field and given != seen:
-            volumes = volumes_named(np.flatnonzero(np.not_equal(given, seen)))
+            volumes = volumes_named(x for x, each in enumerate(given) if each != seen[x])
             cause = f"the images contradict the phase encodings of {volumes}"
             raise InputError(
                 inputs.index, cause, f"Give each volume its row of {inputs.acqp.name}."
