@@ -84,12 +84,12 @@ class Stack:
 
     @cached_property
     def warp(self) -> Warp | None:
-        return self.run.nonlinearity and Warp.of(self.run.nonlinearity)
+        return Warp.of(self.run.nonlinearity) if self.run.nonlinearity else None
 
     @cached_property
     def bends(self) -> np.ndarray | None:
         """Of the window's slices, as the kernels take them; None where they are flat."""
-        return self.warp and self.warp.bends(self.window.affine, self.window.shape)
+        return self.warp.bends(self.window.affine, self.window.shape) if self.warp else None
 
     def bends_of(self, slices: np.ndarray) -> np.ndarray | None:
         return None if self.bends is None else self.bends[slices]

@@ -22,7 +22,7 @@ def _split(position: float, phases: int) -> tuple[np.int32, np.int32]:
 
 @inlined
 def _cell(position: float, length: int) -> tuple[int, Any]:
-    within = min(max(position, np.float32(0)), np.float32(length - 1.001))
+    within: Any = min(max(position, np.float32(0)), np.float32(length - 1.001))
     return int(within), splat(within - np.float32(int(within)))
 
 

@@ -223,7 +223,7 @@ class _SmoothedStack:
         shared = 1 / np.prod([np.square(matrix).sum(axis=1).mean() for matrix in filters])
         labels, count = blocks.labels(*positions).ravel(), blocks.shape[1] * blocks.shape[2]
         shape = stack.window.shape[0], *map(len, positions)
-        bends = stack.warp and stack.warp.bends(stack.window.affine @ to_window, shape)
+        bends = stack.warp.bends(stack.window.affine @ to_window, shape) if stack.warp else None
         return cls(filters, positions, to_window, shared / stride**2, labels, count, bends)
 
     def thinned(self, weights: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ class GradientNonlinearity(Term):
 
 def _log_weighting(matrices: np.ndarray, direction: np.ndarray | tuple[float, ...]) -> np.ndarray:
     """ln |G g|² for the unit vector g, from images of G's nine entries."""
-    unit = np.float32(direction / np.linalg.norm(direction))
+    unit = np.divide(direction, np.linalg.norm(direction)).astype(np.float32)
     gradients = unit @ matrices.reshape(3, 3, -1)
     return np.log(np.square(gradients).sum(axis=0)).reshape(matrices.shape[1:])
 
