@@ -24,6 +24,7 @@ _ROUNDING = 0.05  # voxels
 class Overhang:
     brain: Image  # as one place of the head shows it, in the reconstruction's world
     voxels: np.ndarray  # (n, 3): its voxels as (z, y, x) of the first run
+    view: np.ndarray  # likewise, the outermost voxels of that place's field of view
 
 
 def find_overhangs(
@@ -41,7 +42,8 @@ def find_overhangs(
         own = whole_grid(whole.scan.runs[run])
         grid = replace(own, affine=pose @ own.affine)
         faces = _faces(grid.shape)
-        if _outside(_voxels(whole.grid, grid, faces), mask.shape).max() < 1:
+        view = _voxels(whole.grid, grid, faces)
+        if _outside(view, mask.shape).max() < 1:
             continue
         shells = np.full(len(series[run]), -1)
         shells[volumes] = np.array(whole.scan.shell_of_volume)[whole.stacks[run].volumes][volumes]
@@ -53,7 +55,7 @@ def find_overhangs(
             brain = remask(replace(whole, grid=grid), poses, np.ones(len(poses)), means, drawn)
             voxels = _voxels(whole.grid, grid, brain)
             if any(_matters(side, faces[brain]) for side in _outside(voxels, mask.shape)):
-                found.append(Overhang(Image(brain, grid.affine), voxels))
+                found.append(Overhang(Image(brain, grid.affine), voxels, view))
     return found
 
 
@@ -65,7 +67,9 @@ def widened(
         return box
     voxels, shape = np.concatenate([each.voxels for each in overhangs]), np.array(whole.shape)
     first, last = voxels.min(axis=0), voxels.max(axis=0)
-    low, high = np.floor(first - margins), np.ceil(last + margins) + 1
+    view = np.concatenate([each.view for each in overhangs])  # beyond it, a fit would invent signal
+    low = np.maximum(np.floor(first - margins), np.rint(view.min(axis=0)))
+    high = np.minimum(np.ceil(last + margins), np.rint(view.max(axis=0))) + 1
     low = np.where(first > -_ROUNDING, np.maximum(low, 0), low)
     high = np.where(last < shape - 1 + _ROUNDING, np.minimum(high, shape), high)
     return tuple(

@@ -52,6 +52,12 @@ def test_runs_that_lie_apart_lose_no_brain(tmp_path, still, first, second, lift,
     assert any("grid is extended" in text for text in sidecar(stem)["Assumptions"])
 
 
+def test_the_grid_ends_where_the_slices_do(tmp_path):
+    bids = two_runs(tmp_path / "bids", slice(0, 9), slice(2, 12))
+    (stem,) = correct(bids, tmp_path / "out", method=SHORT)
+    assert image(stem).shape[2] == 12
+
+
 def test_a_slab_that_hardly_moves_keeps_its_grid(tmp_path):
     bids = two_runs(tmp_path / "bids", slice(3, 13), slice(3, 13), lift=3)
     (stem,) = correct(bids, tmp_path / "out", method=SHORT)
