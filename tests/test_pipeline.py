@@ -202,14 +202,15 @@ def test_distortion_is_undone(tmp_path, demo, changes):
     assert sidecar(stem)["Warnings"] == []
 
 
-def test_a_field_of_the_wrong_sign_fails_and_is_warned_of(tmp_path):
+def test_a_field_of_the_wrong_sign_is_replaced_and_warned_of(tmp_path):
     _, right = scored(simulate(tmp_path, distortion="runs"), method=SHORT)
     (path,) = tmp_path.glob("bids/sub-01/fmap/*_fieldmap.nii.gz")
     field = nib.load(path)
     nib.save(nib.Nifti1Image(-field.get_fdata(), field.affine), path)
     stem, wrong = scored(tmp_path, "wrong", method=SHORT)
-    assert wrong["signal_percent"] > 1.5 * right["signal_percent"]
-    assert "agree less" in table(stem, "image_qc")[0]["warnings"]
+    assert wrong["signal_percent"] < 1.3 * right["signal_percent"]
+    assert "the sign of" in table(stem, "image_qc")[0]["warnings"]
+    assert sidecar(stem)["Steps"]["Field"] == "estimated"
 
 
 def test_eddy_currents_are_found_and_undone(tmp_path, demo):

@@ -65,7 +65,7 @@ def find_field(
     for index, each in enumerate([RunsField(first, scan.field), *scan.later_fields]):
         if index:
             field = load_field(each.field) if isinstance(each.field, MeasuredField) else None
-        search = _Search(series, poses, mask, each, settings.field_from_anat, threads)
+        search = _Search(series, poses, mask, each, settings, threads)
         found[each.runs], check = search.find(field)
         poses, checks = search.poses, [*checks, check]
 
@@ -105,18 +105,18 @@ class _Search:
     poses: np.ndarray
     mask: np.ndarray
     wanted: RunsField
-    from_anatomy: bool
+    settings: Settings
     threads: int
 
     def __post_init__(self) -> None:
         self.acquisition, self.grid = self.series.acquisition, self.series.acquisition.grid
-        self.warnings: list[str] = []
+        self.from_anatomy, self.warnings = self.settings.field_from_anat, list[str]()
 
     def find(self, measured: B0Field | None) -> tuple[B0Field | None, FieldCheck]:
         source, b0, check = self.wanted.field, None, FieldCheck()
         if measured and isinstance(source, MeasuredField):
             b0, check = self._measured(measured, source)
-        if b0 is None and self.opposed:
+        if b0 is None and self.opposed and self.settings.estimate_field:
             b0, check = self._estimated(self.opposed)
         elif isinstance(source, EstimatedField) and not source.from_anatomy:
             raise InputError(
@@ -276,7 +276,7 @@ class _Search:
         uncovered = float(np.mean(~self._reached(b0)[self.mask]))
         if uncovered <= _UNCOVERED:
             return b0, uncovered
-        if self.opposed:
+        if self.opposed and self.settings.estimate_field:
             evidence, other = Evidence([self._views(self.opposed)]), _ENCODINGS
         elif self.from_anatomy and self.anatomy:
             evidence, other = self._beside(self.anatomy), "the anatomical image"

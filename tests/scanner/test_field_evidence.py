@@ -4,6 +4,7 @@ import json
 import shutil
 from itertools import takewhile
 
+import nibabel as nib
 import numpy as np
 import pytest
 from analytic_head import depth, distorted, field, grid, head, moved, noisy, rigid
@@ -159,6 +160,18 @@ def test_anatomy_gives_the_field_from_the_axis_alone(tmp_path):
     assert found.codes == ["field-from-anatomy"] and found.acquisition.scan.field.nominal
     sign = found.acquisition.scan.runs[0].encodings[0].polarity
     assert found.error(sign * HZ).std() < 0.4 * HZ[BRAIN].std()
+
+
+def test_the_storage_order_does_not_change_the_field_from_anatomy(tmp_path):
+    path = add_scan(tmp_path)
+    add_anatomy(tmp_path)
+    first = Found(tmp_path, field_from_anat=True)
+    nib.save(nib.load(path).as_reoriented([[1, -1], [0, -1], [2, -1]]), path)
+    sidecar = beside(path, ".json")
+    sidecar.write_text(sidecar.read_text().replace('"j-"', '"i"'))
+    other = Found(tmp_path, field_from_anat=True)
+    change = (other.field.on(first.grid) - first.field.on(first.grid))[first.mask]
+    assert change.std() < 0.15 * HZ[BRAIN].std()
 
 
 def test_anatomy_leaves_an_undistorted_scan_alone(tmp_path):
