@@ -11,8 +11,8 @@ from shard_nipype.preprocessing.steps import Report
 def write_report(path: Path, report: Report) -> str:
     lists = {"Warnings": report.warnings, "Assumptions": report.assumptions}
     content = report.done | lists | {"Figures": report.figures, "Name": report.name}
-    content["Findings"] = list(map(record, report.warnings))
-    path.write_text(json.dumps(content, indent=2) + "\n")
+    findings = {"Findings": list(map(record, report.warnings))}
+    path.write_text(json.dumps(content | findings, indent=2) + "\n")
     return str(path)
 
 

@@ -78,7 +78,7 @@ def roughness(
             slope, fine = np.moveaxis(powers, 1 + axis, 1)[:, 1:-1]
             slope += np.square(steps[1:] + steps[:-1])
             fine += np.square(steps[1:] - steps[:-1])
-    return powers / len(axes) / np.float32([2**2, 4**2])[:, None, None, None]
+    return powers / len(axes) / np.array([2**2, 4**2], "f4")[:, None, None, None]
 
 
 def relative(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ def check_result(
 def _too_few_directions(
     acquisition: Acquisition, poses: np.ndarray, weights: np.ndarray, mask: np.ndarray
 ) -> list[str]:
-    scan, warnings = acquisition.scan, []
+    scan, warnings = acquisition.scan, list[str]()
     points = acquisition.grid.points(mask)
     measured = coverage(acquisition, poses, weights, points[:: 1 + len(points) // 2000]) > 0.5
     qspace = QSpace.of(scan, determined_orders(acquisition, poses, weights))
@@ -74,7 +74,7 @@ def _too_few_directions(
 def _filled_slices(
     acquisition: Acquisition, poses: np.ndarray, weights: np.ndarray, mask: np.ndarray
 ) -> list[str]:
-    warnings = []
+    warnings: list[str] = []
     for volume, shots in find_gaps(acquisition, poses, weights, mask).items():
         slices = acquisition.expand(shots)[0]
         slices = slices[brain_in_slices(acquisition, poses, mask, volume)[slices].any(axis=(1, 2))]

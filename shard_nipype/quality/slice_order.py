@@ -26,7 +26,7 @@ def check_slice_order(
     variances = np.linalg.inv(found.information[:, :6, :6] + 1e-6 * np.eye(6)).diagonal(0, 1, 2)
     errors = (variances @ pivot.to_mm**2)[found.unit_of_shot]
     trusted = (weights > 0.5) & (errors < 9 * np.median(errors))
-    warnings = []
+    warnings: list[str] = []
     for index, run in enumerate(acquisition.scan.runs):
         shots = np.flatnonzero(acquisition.run_of_shot == index).reshape(len(run.volumes), -1)
         if len(run.shots) < 4 or len(np.unique(found.unit_of_shot[shots])) < shots.size / 2:
