@@ -31,8 +31,7 @@ _ACROSS_CONTRASTS = ((16, 0.03), (24, 0.012))
 _SHADED = 0.6  # of the misfit: the most that shading may leave; without any, it leaves 0.8 to 0.9
 _SHADING_POINTS = 12  # per radius
 _LEAST_SHADING = 0.02  # RMS between runs: a field's own errors leave as much
-# Times the control. The estimate errs by about 1.5 times that, and should be more field than error.
-_BEYOND_CONTROL = 2.2
+_BEYOND_CONTROL = 2.0  # times the control; five undistorted simulations gave 0.8 to 1.6
 
 
 @dataclass(frozen=True)
