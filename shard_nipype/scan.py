@@ -213,9 +213,14 @@ class Scan:
         return source.replace("bids:raw:", f"bids:{self.dataset_link}:")
 
     @property
+    def images(self) -> list[Path]:
+        """The runs' files, each once: a file may hold several runs."""
+        return list(dict.fromkeys(run.image for run in self.runs))
+
+    @property
     def run_names(self) -> str:
         """The runs' file names, with which a warning about the whole scan starts."""
-        return ", ".join(dict.fromkeys(run.image.name for run in self.runs))
+        return ", ".join(image.name for image in self.images)
 
     @property
     def nonlinearity(self) -> Nonlinearity | None:

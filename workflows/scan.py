@@ -61,7 +61,7 @@ def init_scan_wf(
     nodes = Nodes.of(scan, settings, threads)
     given = {"images": "dwi_files", "drawn_mask": "mask_file", "mask_volume": "mask_volume"}
     inputnode = identity("inputnode", given.values())
-    inputnode.inputs.dwi_files = [str(run.image) for run in scan.runs]
+    inputnode.inputs.dwi_files = list(map(str, scan.images))
     if scan.mask:
         inputnode.inputs.mask_file = str(scan.mask)
     graph = Graph(name, nodes)

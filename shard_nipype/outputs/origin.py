@@ -19,7 +19,7 @@ _SAMPLE = 2**18  # bytes from each end of a file. A gzip file ends with a checks
 
 
 def origin_of(scan: Scan) -> Origin:
-    images = [run.image for run in scan.runs]
+    images = scan.images
     return Origin(_place(images[0].parent), _dataset_name(_root(scan)), _digests(images))
 
 
@@ -28,7 +28,7 @@ def check_own_result(scan: Scan, out_dir: Path) -> None:
     if root := _root(scan):
         error = foreign_result(out_dir, scan.name, root, scan.folder)
     else:
-        images = [run.image for run in scan.runs]
+        images = scan.images
         error = _clash(out_dir, scan.name, images[0].parent, images, None, None)
     if error:
         raise error

@@ -99,7 +99,7 @@ def check_name_is_free(scan: Scan, out_dir: Path) -> None:
         sources = [Path(source) for source in json.loads(sidecar.read_bytes())["Sources"]]
     except (OSError, ValueError, LookupError, TypeError):
         return
-    if list(map(stem_of, sources)) != [stem_of(run.image) for run in scan.runs]:
+    if list(map(stem_of, sources)) != list(map(stem_of, scan.images)):
         others = ", ".join(source.name for source in sources)
         cause = f"its result would replace that of {others}, which is named {scan.name} too"
         raise InputError(image, cause, "Choose another OUT_DIR, or rename the file.")

@@ -165,7 +165,7 @@ def _space_prefix(anatomy: Anatomy) -> str:
 def _runs(scan: Scan) -> list[str]:
     """BIDS URIs, or the names of plain files."""
     folder = f"bids:raw:{scan.folder.as_posix()}/" if scan.in_dataset else ""
-    return [folder + run.image.name for run in scan.runs]
+    return [folder + image.name for image in scan.images]
 
 
 def _session(scan: Scan) -> str:

@@ -23,17 +23,18 @@ logger = logging.getLogger("shard_nipype")
 def given_values(scan: Scan) -> Values:
     """Those with which the table starts, unless a user's nodes give others."""
     drawn_mask = read_mask(scan.mask) if scan.mask else None
-    return {"images": [run.image for run in scan.runs], "drawn_mask": drawn_mask}
+    return {"images": scan.images, "drawn_mask": drawn_mask}
 
 
 def load(scan: Scan, images: list[Path], allocate: Allocate, threads: int) -> Values:
     """Unpack the runs and screen them. A user's node may have made the magnitude `images`."""
-    if len(images) != len(scan.runs):
-        cause = f"is one of {len(images)} files, but the scan has {len(scan.runs)} runs"
+    if len(images) != len(scan.images):
+        cause = f"is one of {len(images)} files, but the scan has {len(scan.images)} runs"
         raise InputError(images[0], cause, "Give a file for each run.")
+    given = dict(zip(scan.images, images, strict=True))
     runs = [
-        _read(_with_image(run, image), index, allocate, threads)
-        for index, (run, image) in enumerate(zip(scan.runs, images, strict=True))
+        _read(_with_image(run, given[run.image]), index, allocate, threads)
+        for index, run in enumerate(scan.runs)
     ]
     screened, pixel_weights = prepare_runs(scan, runs, allocate=allocate, threads=threads)
     for warning in screened.warnings:

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from itertools import groupby, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +31,6 @@ EXTENSIONS = (".nii.gz", ".nii")
 
 _ENTITIES = {"sub": "eddy", "suffix": "dwi"}
 _HEAD_RADIUS_MM = 50.0
-_SHORTEST_RUNS = 4  # volumes on average: encodings that change sooner are interleaved in one run
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ def plan_eddy(inputs: EddyInputs) -> EddyPlan:
     (outcome,) = resolve_session([series], Companions(), settings)
     if outcome.scan is None:
         raise outcome.problems[0]
-    scan = _in_runs(_with_shots(outcome.scan, inputs))
+    scan = _with_shots(outcome.scan, inputs)
     if inputs.topup:
         scan = replace(scan, warnings=(*scan.warnings, *_topup_pose_warnings(inputs, header)))
     plan = EddyPlan(scan, settings, inputs, read_gradient_table(inputs.bvals, inputs.bvecs))
@@ -200,22 +199,14 @@ def _on_series(path: Path, series: Header, matrix: np.ndarray | None, findings: 
 
 def _with_shots(scan: Scan, inputs: EddyInputs) -> Scan:
     """Without --mporder, the shots only group the outliers."""
-    (run,) = scan.runs
+    run = scan.runs[0]  # all are parts of one file
     if inputs.mporder and not run.timed:
         source = inputs.json or "--mporder"
         cause = "has no usable SliceTiming" if inputs.json else "needs the order of the slices"
         raise InputError(source, cause, "Give --slspec or --json, or leave out --mporder.")
     shots = run.shots if run.timed else _multiband_shots(run.stack_shape[0], inputs)
-    return replace(scan, runs=(replace(run, shots=shots, timed=bool(inputs.mporder)),))
-
-
-def _in_runs(scan: Scan) -> Scan:
-    """Undoes the merging of runs with different encodings: between them, the head can jump."""
-    (run,) = scan.runs
-    blocks = [list(x) for _, x in groupby(range(len(run.volumes)), run.encodings.__getitem__)]
-    if len(run.volumes) < _SHORTEST_RUNS * len(blocks):
-        return scan
-    return replace(scan, runs=tuple(map(run.with_volumes, blocks)))
+    timed = bool(inputs.mporder)
+    return replace(scan, runs=tuple(replace(x, shots=shots, timed=timed) for x in scan.runs))
 
 
 def _multiband_shots(slices: int, inputs: EddyInputs) -> Shots:

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, groupby
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.names import natural_key
 from shard_nipype.planning.encodings import world_direction
 from shard_nipype.planning.runs import RunFiles, echo_time
-from shard_nipype.scan import SAME_DIRECTION, Encoding
+from shard_nipype.scan import SAME_DIRECTION, Encoding, Run, Scan
 
 SAME_ECHO_SECONDS = 0.0005
+_SHORTEST_RUNS = 4  # volumes on average: encodings that change sooner are interleaved in one run
 _DAY = 86400.0
 _CLOCK = re.compile(r"(?:^|[T ])(\d\d?):?(\d\d?):?(\d\d?(?:\.\d+)?)(?:Z|[+-][\d:]+)?$", re.A)
 _ANATOMICAL = re.compile(r"(AP|PA|LR|RL|SI|IS)$")
@@ -201,3 +203,22 @@ def review_merge(runs: Sequence[RunFiles], unwarped: bool, findings: Findings) -
             f"{names}: the runs' ShimSettings differ, but one B0 field is applied to all of them. "
             "Check the distortion correction in the report.",
         )
+
+
+def with_runs_told_apart(scan: Scan) -> Scan:
+    """Undoes the joining of runs with different encodings in one file.
+
+    Between them the head can jump, and the scanner sets its frequency and its gain anew.
+    """
+    runs, places = list[Run](), []
+    for run in scan.runs:
+        blocks = [list(x) for _, x in groupby(range(len(run.volumes)), run.encodings.__getitem__)]
+        interleaved = len(run.volumes) < _SHORTEST_RUNS * len(blocks)
+        parts = [run] if interleaved else list(map(run.with_volumes, blocks))
+        places.append(range(len(runs), len(runs) + len(parts)))
+        runs += parts
+    later_fields = tuple(
+        replace(each, runs=tuple(place for run in each.runs for place in places[run]))
+        for each in scan.later_fields
+    )
+    return replace(scan, runs=tuple(runs), later_fields=later_fields)

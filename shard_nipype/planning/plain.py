@@ -215,8 +215,7 @@ def only_scan(outcomes: Sequence[Outcome], session: Sequence[RunFiles]) -> Scan:
         first, *rest = {str(problem): problem for problem in problems}.values()
         raise type(first)(first.source, first.cause, "\n".join([first.mend, *map(str, rest)]))
     scan = next(each.scan for each in outcomes if each.scan)
-    merged = [run.image for run in scan.runs]
-    for image in (series.image for series in session if series.image not in merged):
+    for image in (series.image for series in session if series.image not in scan.images):
         said = (*scan.warnings, *scan.assumptions)
         reasons = [text for text in said if "merged with" in text or "is left out" in text]
         cause = f"cannot be corrected as one scan with {scan.run_names}"

@@ -34,6 +34,7 @@ from shard_nipype.planning.merging import (
     partition,
     protocol_difference,
     review_merge,
+    with_runs_told_apart,
 )
 from shard_nipype.planning.nonlinear import bent_field
 from shard_nipype.planning.runs import RunFiles, TraceOnly, resolve_dwi
@@ -282,7 +283,8 @@ def _build(
         scan = Scan(name, subject, session, runs, *shells, field=b0_field, mask=mask)
         scan = replace(scan, later_fields=tuple(fields[1:]))
         supplied = read_supplied(scan, settings, findings)
-        return replace(scan, supplied=supplied, mask_volume=settings.mask_volume)
+        scan = replace(scan, supplied=supplied, mask_volume=settings.mask_volume)
+        return with_runs_told_apart(scan)
     return None
 
 

@@ -1,0 +1,52 @@
+"""Runs that a user joined in one file, as mrcat and fslmerge do."""
+
+import json
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+from whole_scans import simulate
+
+from shard_nipype.cli import tools
+from shard_nipype.io.plan import plan_dataset
+from shard_nipype.planning.merging import with_runs_told_apart
+from shard_nipype.scan import RunsField
+
+
+def test_a_field_stays_with_the_parts_of_its_runs(tmp_path):
+    case = simulate(tmp_path / "case", distortion="runs", fieldmap=False)
+    (scan,) = plan_dataset(case / "bids", None).scans
+    first, second = scan.runs
+    half = len(first.volumes) // 2
+    joined = replace(first, encodings=first.encodings[:half] + second.encodings[half:])
+    scan = replace(scan, runs=(joined, second), later_fields=(RunsField((1,), None),))
+    apart = with_runs_told_apart(scan)
+    assert [len(set(run.encodings)) for run in apart.runs] == [1, 1, 1]
+    assert apart.later_fields[0].runs == (2,)
+    assert apart.images == [first.image, second.image]
+
+
+def test_a_joined_pair_gives_the_result_of_its_two_files(tmp_path):
+    case = simulate(tmp_path / "case", distortion="runs", fieldmap=False)
+    (scan,) = plan_dataset(case / "bids", None).scans
+    stems = [str(image).removesuffix(".nii.gz") for image in scan.images]
+    nib.save(nib.concat_images(scan.images, axis=3), tmp_path / "dwi.nii")
+    for end in ("bval", "bvec"):
+        table = np.hstack([np.loadtxt(f"{stem}.{end}") for stem in stems])
+        np.savetxt(tmp_path / f"dwi.{end}", table)
+    sidecar = json.loads(scan.images[0].with_suffix("").with_suffix(".json").read_text())
+    encodings = [each for run in scan.runs for each in run.encodings]
+    sidecar["pe_scheme"] = [[*np.eye(3)[x.axis] * x.sign, x.readout] for x in encodings]
+    (tmp_path / "dwi.json").write_text(json.dumps(sidecar))
+
+    def corrected(name, *files):
+        words = ["correct", *files, tmp_path / name, "--nthreads=1"]
+        assert tools.main(list(map(str, words))) == 0
+        (series,) = (tmp_path / name).glob("*/dwi/*desc-preproc_dwi.nii.gz")
+        described = json.loads(series.with_suffix("").with_suffix(".json").read_text())
+        return nib.load(series).get_fdata(), described["Sources"]
+
+    joined, sources = corrected("joined", tmp_path / "dwi.nii")
+    expected, _ = corrected("apart", *scan.images)
+    assert sources == ["dwi.nii"]
+    assert np.linalg.norm(joined - expected) < 1e-3 * np.linalg.norm(expected)
