@@ -9,6 +9,7 @@ from shard_nipype.scan import Scan
 
 _HIGHEST_GAUSSIAN_B = 1500
 _WORST_CONDITION = 100
+_ISOTROPIC = 1e-4  # a mean FA under this is that of a fit of order 0, and no measurement
 
 
 def _design(bvalues: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -63,7 +64,8 @@ def brain_means(signal_of: Callable[[np.ndarray], np.ndarray], scan: Scan) -> di
     if chosen is None or not (signal := signal_of(np.flatnonzero(chosen))).size:
         return {"mean_fa": np.nan, "mean_md": np.nan}
     values = np.linalg.eigvalsh(_tensors(signal, bvalues[chosen], scan.directions[chosen]))
+    anisotropy = float(_anisotropy(values).mean())
     return {
-        "mean_fa": float(_anisotropy(values).mean()),
+        "mean_fa": anisotropy if anisotropy > _ISOTROPIC else np.nan,
         "mean_md": float(1000 * np.maximum(values, 0).mean() / bvalues[chosen].max()),
     }
