@@ -15,6 +15,7 @@ from shard_nipype.geometry.straighten import straightened
 from shard_nipype.io.gradients import write_gradients
 from shard_nipype.io.images import write_image
 from shard_nipype.io.mssh import describe_basis
+from shard_nipype.io.names import IMAGE_EXTENSIONS, stem_of
 from shard_nipype.io.space_files import write_itk_transform
 from shard_nipype.io.stack_images import read_mask
 from shard_nipype.io.text import write_json
@@ -69,7 +70,8 @@ def write_anatomy(result: Result, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     anatomy, stem = scan.anatomy, str(folder / _session(scan))
     image = straightened(read_anatomy(anatomy.image), anatomy.nonlinearity)
-    sidecar = _common(scan, [anatomy.source]) | {"SkullStripped": False}
+    placed = _reference(scan) if _space_prefix(anatomy) else {}  # BIDS asks it of a named space
+    sidecar = _common(scan, [anatomy.source]) | {"SkullStripped": False} | placed
     _write(f"{stem}_{_image_name(anatomy)}", image.values.T, image.affine, sidecar)
     if not _space_prefix(anatomy):  # pyAFQ finds the image only with the space of the series
         copy = f"{stem}_space-{anatomy.space}_{_image_name(anatomy)}"
@@ -77,6 +79,9 @@ def write_anatomy(result: Result, folder: Path) -> None:
         write_json(Path(f"{copy}.json"), sidecar | _reference(scan))
     for name, source in anatomy.copies:
         shutil.copyfile(source, f"{stem}_{name}")
+        if name.endswith(IMAGE_EXTENSIONS):
+            about = _common(scan, [source.name]) | placed
+            write_json(Path(f"{stem}_{stem_of(Path(name))}.json"), about)
     if anatomy.mask:
         brain, sources = read_mask(anatomy.mask), [anatomy.mask.name]
         brain = straightened(brain, anatomy.nonlinearity, signal=False)
@@ -87,7 +92,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
     points = Grid((), brain.affine).points(brain.values)
     near = grid.holding(points, voxel_sizes(brain.affine).max())
     mask = replace(grid, box=near.box).embed(resample(brain, near) > 0.5)
-    sidecar = _common(scan, [anatomy.source, *sources]) | {"Type": "Brain"}
+    sidecar = _common(scan, [anatomy.source, *sources]) | {"Type": "Brain"} | placed
     _write(f"{stem}_{_space_prefix(anatomy)}desc-brain_mask", mask, image.affine, sidecar)
 
 

@@ -11,7 +11,7 @@ from bids import BIDSLayout
 from bids.layout import Query
 from bids_files import add_run, only_scan, said, save
 from scipy.spatial.transform import Rotation
-from test_spaces import OWN, SHORT, brain, load, moved, run
+from test_spaces import OWN, SHORT, brain, load, moved, run, validate
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.config import load_settings
@@ -147,6 +147,10 @@ def test_a_sidecar_in_another_space_has_nothing_along_the_acquired_axes(case):
     )
     along_axes = {"SliceEncodingDirection", "VoxelSize", "Acquisition", "EddyCurrentMatrix"}
     assert along_axes <= own.keys() and not along_axes & other.keys()
+
+
+def test_the_bids_validator_accepts_what_is_handed_on(case):
+    validate(case / "qsirecon_form")
 
 
 def test_qsirecon_finds_one_of_each_file(case):

@@ -186,6 +186,10 @@ def test_pyafq_finds_the_series_and_the_image_with_one_filter(out):
 
 
 def test_the_bids_validator_accepts_the_anatomical_space(out):
+    validate(out)
+
+
+def validate(out):
     validator = shutil.which("bids-validator-deno", path=Path(sys.executable).parent)
     if not validator:
         pytest.skip("bids-validator-deno is not installed")
