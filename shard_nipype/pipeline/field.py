@@ -61,7 +61,7 @@ def find_field(
     scan, series = raw.acquisition.scan, calibrated(raw, scanner)
     later = {run for each in scan.later_fields for run in each.runs}
     first = tuple(run for run in range(len(scan.runs)) if run not in later)
-    found, checks = {}, []
+    found, checks = {}, list[FieldCheck]()
     for index, each in enumerate([RunsField(first, scan.field), *scan.later_fields]):
         if index:
             field = load_field(each.field) if isinstance(each.field, MeasuredField) else None

@@ -31,7 +31,7 @@ _TINY = 1e-20
 def shading_polynomials(offsets: np.ndarray, degree: int = _SHADING_DEGREE) -> np.ndarray:
     """(polynomial, point), from offsets (3, point) in radii of the brain. They level off beyond."""
     bounded = offsets / (1 + (np.sum(offsets**2, axis=0) / 1.5**2) ** 2) ** 0.25
-    terms = {(): np.ones_like(bounded[0])}
+    terms: dict[tuple[int, ...], np.ndarray] = {(): np.ones_like(bounded[0])}
     for power in range(1, degree + 1):
         for axes in combinations_with_replacement(range(3), power):
             terms[axes] = terms[axes[:-1]] * bounded[axes[-1]]

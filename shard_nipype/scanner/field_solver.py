@@ -33,7 +33,7 @@ class Solver:
         self._polynomials = np.zeros((0, 0), np.float32)
         if len(evidence.groups) == 1:
             self._polynomials = shading_polynomials(scale.offsets / scale.domain.radius)
-        self._reliability = evidence.reliability and scale.sampled(evidence.reliability)[0]
+        self._reliability = scale.sampled(evidence.reliability)[0] if evidence.reliability else None
 
     def misfits(self, fit: Fit, state: Unwarped) -> list[FieldMisfit]:
         found: list[FieldMisfit] = []
