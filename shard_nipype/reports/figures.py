@@ -178,7 +178,7 @@ class _FigureMaker:
                 "error",
                 f"errorb{shell.bvalue:.0f}",
                 shell_label(shell.bvalue, shell.span),
-                "of the mean b = 0",
+                "in percent of the mean b = 0",
                 {"": draw(self.view, coloured(pixels, 0, top, "magma"))},
                 _scale("magma", 0, top, "%"),
             )
