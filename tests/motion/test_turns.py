@@ -119,7 +119,7 @@ def test_a_first_run_without_signal_sets_neither_pose_nor_intensity(still, noise
     blank = np.random.default_rng(0).rayleigh(noise, still[1][0].shape[1:])
     start = find_start(*with_first_run(*still, blank))
     assert start.acquisition.scan.unusable_volumes == (0,)
-    assert start.gains.runs == pytest.approx(find_start(*still).gains.runs[0])
+    assert start.scanner.runs == pytest.approx(find_start(*still).scanner.runs[0])
     np.testing.assert_allclose(start.poses - np.eye(4), 0, atol=1e-9)
 
 
