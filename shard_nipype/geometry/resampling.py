@@ -53,5 +53,6 @@ def embed(values: np.ndarray, grid: Grid, run: Run) -> np.ndarray:
     z, y, x = (slice(max(part.start, 0), part.stop) for part in grid.box)
     inner = whole[..., z, y, x]
     k, j, i = (max(-part.start, 0) for part in grid.box)
-    inner[...] = values[..., k:, j:, i:][(..., *map(slice, inner.shape[-3:]))]
+    slices, rows, columns = inner.shape[-3:]
+    inner[...] = values[..., k : k + slices, j : j + rows, i : i + columns]
     return whole
