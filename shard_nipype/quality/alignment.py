@@ -16,7 +16,7 @@ from shard_nipype.geometry.poses import mean_poses
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.method import ROUGHLY_STILL, Method
 from shard_nipype.model.slices import Series
-from shard_nipype.motion.places import SAME_PLACE, clustered, commonest
+from shard_nipype.motion.postures import SAME_POSTURE, clustered, commonest
 from shard_nipype.motion.progress import History
 from shard_nipype.motion.tracking import MODEL_ERROR, Tracker, contrast_classes
 from shard_nipype.outliers.weights import Weights
@@ -55,7 +55,7 @@ def find_misaligned(
 
     brain, outline = Image(mask, acquisition.grid.affine), scan.mask_volume is None
     tracker = Tracker(read, scan.bvalues, brain, outline=outline, threads=threads)
-    limit = max(SAME_PLACE * pivot.radius, acquisition.grid.voxel_size / 2)
+    limit = max(SAME_POSTURE * pivot.radius, acquisition.grid.voxel_size / 2)
     still = kept & (spread < limit)
     track = tracker.track(tracker.most_typical(ours, still), ours)
     judged = kept & track.fits_well

@@ -14,7 +14,7 @@ from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.model.directions import seen_directions
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
-from shard_nipype.quality.leftovers import Leftovers, examined_shell
+from shard_nipype.quality.leftovers import ENOUGH_DIRECTIONS, Leftovers, examined_shell
 from shard_nipype.robust import robust_sigma
 
 _CHANCE = 1e-3  # that noise passes for an effect, in one test
@@ -25,10 +25,9 @@ _STEP = 0.1  # of the signal, from one slice to the next
 _MOST_VOLUMES = 0.75  # severe motion makes such steps too, in about a third
 
 _AXES = "left-right", "front-back", "head-foot"
-_SPARE_VOLUMES = 5  # beyond the coefficients, to tell a loss from chance
 _SMOOTHING = 1.0  # blocks: vibration darkens whole regions, while fibres cross in small ones
 _LOSS = 0.8  # of the log signal, beyond a tensor's: crossing fibres give less
-_CROSSINGS_GROW = 2000.0  # s/mm², from which that limit rises with b
+_CROSSINGS_GROW = 1000.0  # s/mm², from which that limit rises with b
 _REGION = 0.002  # of the brain
 
 _LEAST_BVALUE = 400.0  # s/mm²: below this, tissue hardly decays either
@@ -118,12 +117,13 @@ def directional_loss(
     g, b = seen_directions(acquisition, poses)[volumes], scan.bvalues[volumes, None] / 1000
     products = (g[:, :, None] * g[:, None]).reshape(-1, 9)
     tensor = linalg.orth(np.column_stack([np.ones(len(g)), b * products]), 1e-3)
-    if (spare := len(volumes) - tensor.shape[1] - 1) < _SPARE_VOLUMES:
+    if min(len(volumes), scan.shells[examined_shell(acquisition)].directions) < ENOUGH_DIRECTIONS:
         return losses
+    spare = len(volumes) - tensor.shape[1] - 1
     signal, onsets = logs[:, brain] / counts[:, brain], scan.directions[volumes] ** 4
     signal, onsets = (x - tensor @ (tensor.T @ x) for x in (signal, onsets))
     for loss, onset in zip(losses, onsets.T, strict=True):
-        if (weight := onset @ onset) > 1e-6:  # six directions, repeated, are all tensor
+        if (weight := onset @ onset) > 1e-6:
             found = -onset @ signal / weight
             error = (
                 np.linalg.norm(signal + np.outer(onset, found), axis=0) / (spare * weight) ** 0.5

@@ -13,7 +13,8 @@ from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
 
 _BVALUE = 1000.0  # s/mm²: high enough to darken fluid, and low enough for tissue to be a tensor
-_ENOUGH_VOLUMES, _MOST_VOLUMES = 12, 64
+ENOUGH_DIRECTIONS = 15  # the terms up to order 4: with fewer, crossing fibres pass for vibration
+_MOST_VOLUMES = 64
 _LEAST_PIXELS = 80  # of brain, for a slice to show a pattern
 _LEAST_CYCLES = 3.0  # across the brain: slower waves are dropouts and shading
 _BLOCK = 0.12  # of the brain's radius: the side of the blocks that the signal is averaged in
@@ -37,7 +38,7 @@ class Leftovers:
 def examined_shell(acquisition: Acquisition) -> int:
     """The weighted shell nearest to b=1000, among those that have enough volumes if any has."""
     bvalues = np.array([shell.bvalue for shell in acquisition.scan.shells])
-    few = acquisition.peers_per_shell < _ENOUGH_VOLUMES
+    few = acquisition.peers_per_shell < ENOUGH_DIRECTIONS
     return int(np.lexsort((np.abs(bvalues - _BVALUE), few, bvalues == 0))[0])
 
 

@@ -41,6 +41,15 @@ def test_vibration_is_named_with_its_axis_and_place(axis, words):
     assert np.linalg.norm(place - (head["affine"] @ [*centre, 1])[:3]) < 8
 
 
+def test_vibration_is_not_told_from_crossing_fibres_with_twelve_directions():
+    head = still_head()
+    shell = np.flatnonzero(head["bvals"] == head["bvals"].max())[:12]
+    kept = [*np.flatnonzero(head["bvals"] == 0), *shell]
+    data, bvals, bvecs = (head[name][..., kept].copy() for name in ("data", "bvals", "bvecs"))
+    data[16:32, 10:24, 12:24] *= np.exp(-2.5 * bvecs[0] ** 4).astype(np.float32)
+    assert "vibration" not in codes(corrected(data=data, bvals=bvals, bvecs=bvecs))
+
+
 def test_fat_is_named(clean):
     data, away = still_head()["data"], ndimage.distance_transform_edt(~clean.mask)
     fat = np.roll((away > 1) & (away <= 2.5), -4, axis=1) * data[clean.mask][:, 0].mean() * 0.4
