@@ -32,7 +32,7 @@ from shard_nipype.io.workfiles import map_array
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.motion.field_pose import place_field
-from shard_nipype.motion.places import shell_means
+from shard_nipype.motion.postures import shell_means
 from shard_nipype.motion.progress import History
 from shard_nipype.motion.start import Start, start_at
 from shard_nipype.noise import Noise

@@ -6,7 +6,7 @@ The public names are listed in `docs/reference.md`; every other name is private.
 import importlib
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {"correct": "pipeline.arrays", "load_settings": "io.config", "InputError": "errors"}
 __all__ = list(_MODULES)

@@ -11,9 +11,9 @@ from shard_nipype.geometry.acquisition import Acquisition, Grid, Pivot
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.motion.masks import remask
-from shard_nipype.motion.places import clustered, shell_means
+from shard_nipype.motion.postures import clustered, shell_means
 
-# A place of the head counts if it holds this share of a run, and enough directions for a tensor.
+# A posture of the head counts if it holds this share of a run, and enough directions for a tensor.
 _MUCH_OF_A_RUN, _LEAST_WEIGHTED = 0.3, 6
 _SPECK = 0.001  # of the brain: a mask is no more exact than this
 _STUMP = 0.01  # most scans cut the brainstem, and any movement brings a little more into view
@@ -22,9 +22,9 @@ _ROUNDING = 0.05  # voxels
 
 @dataclass(frozen=True)
 class Overhang:
-    brain: Image  # as one place of the head shows it, in the reconstruction's world
+    brain: Image  # as one posture of the head shows it, in the reconstruction's world
     voxels: np.ndarray  # (n, 3): its voxels as (z, y, x) of the first run
-    view: np.ndarray  # likewise, the outermost voxels of that place's field of view
+    view: np.ndarray  # likewise, the outermost voxels of that posture's field of view
 
 
 def find_overhangs(
@@ -34,11 +34,11 @@ def find_overhangs(
     mask: np.ndarray,
     drawn: Image | None,
 ) -> list[Overhang]:
-    """One for each place of the head whose brain does not fit. `mask` is that within the grid."""
+    """One for each posture of the head whose brain does not fit. `mask` is that within the grid."""
     if not (mask & _faces(mask.shape)).any():
         return []
     found = []
-    for run, volumes, pose in _places(whole, poses, Pivot.of(whole.grid.points(mask))):
+    for run, volumes, pose in _postures(whole, poses, Pivot.of(whole.grid.points(mask))):
         own = whole_grid(whole.scan.runs[run])
         grid = replace(own, affine=pose @ own.affine)
         faces = _faces(grid.shape)
@@ -51,7 +51,7 @@ def find_overhangs(
         seen = shell_means(series[run], own.affine, shells, rest, own)
         empty = np.zeros(grid.shape, np.float32)
         means = np.array([seen.get(shell, empty) for shell in range(len(whole.scan.shells))])
-        with suppress(InputError):  # a place that shows no brain loses none
+        with suppress(InputError):  # a posture that shows no brain loses none
             brain = remask(replace(whole, grid=grid), poses, np.ones(len(poses)), means, drawn)
             voxels = _voxels(whole.grid, grid, brain)
             if any(_matters(side, faces[brain]) for side in _outside(voxels, mask.shape)):
@@ -83,7 +83,7 @@ def whole_brain(mask: Image, overhangs: list[Overhang], grid: Grid) -> np.ndarra
     return np.any([resample(part, grid) > 0.5 for part in parts], axis=0)
 
 
-def _places(
+def _postures(
     whole: Acquisition, poses: np.ndarray, pivot: Pivot
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """A run, those of its volumes that lay together, and their pose."""

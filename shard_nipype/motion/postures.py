@@ -1,4 +1,4 @@
-"""The few places in which the head lay, and mean images that are not blurred by them."""
+"""The few postures in which the head lay, and mean images that are not blurred by them."""
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from shard_nipype.preprocessing.mask import brain_mask
 
 # Of the brain's radius, about 4.5°. Rough poses differ this much by their contrast alone, and
 # registration reaches much further.
-SAME_PLACE = 0.065
+SAME_POSTURE = 0.065
 _SAMPLE = 24  # volumes that a first mean of a shell is taken from
-_MOST_PLACES = 3  # that it is taken from, which bounds the time
+_MOST_POSTURES = 3  # that it is taken from, which bounds the time
 _HALVED_FROM = 32  # voxels along each axis, from which the first mask uses every other one
 
 
-def find_places(
+def find_postures(
     acquisition: Acquisition, series: list[np.ndarray], drawn: Image | None, threads: int = 1
 ) -> np.ndarray:
     """A pose for each volume, which is the same for volumes of a run that lay together.
 
-    That of the first usable run's commonest place is the identity.
+    That of the first usable run's commonest posture is the identity.
     """
     scan, runs = acquisition.scan, acquisition.run_of_volume
     rest = np.tile(np.eye(4), (len(runs), 1, 1))
@@ -73,16 +73,16 @@ def _rough_brain(volumes: list[Image], bvalues: np.ndarray, own: np.ndarray) -> 
 
 
 def clustered(poses: np.ndarray, fits_well: np.ndarray, pivot: Pivot) -> np.ndarray:
-    """Each pose replaced by the mean of those near it, the densest place first."""
+    """Each pose replaced by the mean of those near it, the densest posture first."""
     poses, left = poses.copy(), np.ones(len(poses), bool)
     weights = fits_well + 1e-5
-    near = np.array([pivot.distances(poses, pose) < SAME_PLACE * pivot.radius for pose in poses])
+    near = np.array([pivot.distances(poses, pose) < SAME_POSTURE * pivot.radius for pose in poses])
     while left.any():
         members = left & near[np.where(left, (near & left) @ weights, 0).argmax()]
         mean = about(
             mean_pose(about(poses[members], pivot.centre), weights[members]), -pivot.centre
         )
-        members |= left & (pivot.distances(poses, mean) < SAME_PLACE * pivot.radius)
+        members |= left & (pivot.distances(poses, mean) < SAME_POSTURE * pivot.radius)
         poses[members] = mean
         left &= ~members
     return poses
@@ -91,15 +91,15 @@ def clustered(poses: np.ndarray, fits_well: np.ndarray, pivot: Pivot) -> np.ndar
 def shell_means(
     series: np.ndarray, affine: np.ndarray, shells: np.ndarray, poses: np.ndarray, grid: Grid
 ) -> dict[int, np.ndarray]:
-    """A run's mean image of each shell on `grid`, from the volumes in its commonest places."""
+    """A run's mean image of each shell on `grid`, from the volumes in its commonest postures."""
     means = {}
     for shell in np.unique(shells):
         volumes = np.flatnonzero(shells == shell)
         total, weight = np.zeros((2, *grid.shape), np.float32)
-        for group in _groups(poses[volumes])[:_MOST_PLACES]:
+        for group in _groups(poses[volumes])[:_MOST_POSTURES]:
             mean, to_world = _mean(series, volumes[group]), poses[volumes[group[0]]] @ affine
             if mean.any():
-                # Beyond its field of view, a place counts only where no other has anything.
+                # Beyond its field of view, a posture counts only where no other has anything.
                 seen = resample(Image(np.ones(mean.shape), to_world), grid) * len(group) + 1e-5
                 total += seen * resample(Image(mean, to_world), grid, mode="nearest")
                 weight += seen

@@ -11,7 +11,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.motion.align import align_volumes
 from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS, mask_of
-from shard_nipype.motion.places import commonest, shell_means
+from shard_nipype.motion.postures import commonest, shell_means
 
 _COVERED = 0.99  # of a voxel: less lies at the edge of a run's field of view
 _AROUND = 3  # voxels around the brain that count for a run's gain, since distortion moves signal
@@ -47,19 +47,19 @@ def merge_runs(
             mask = mask_of(scan, means, grid) if brain is None else brain
             around = ndimage.binary_dilation(mask, iterations=_AROUND)
             continue
-        place = commonest(poses[volumes])
-        within = np.linalg.inv(place) @ poses[volumes]
+        posture = commonest(poses[volumes])
+        within = np.linalg.inv(posture) @ poses[volumes]
         own = shell_means(series[index], run.stack_affine, shells[volumes], within, whole_grid(run))
         common = sorted(
             shell for shell in means.keys() & own.keys() if means[shell].any() and own[shell].any()
         )
         fixed, moving = (common[0],) * 2 if common else (min(means), min(own))
-        image, start = own[moving], np.linalg.inv(place)
+        image, start = own[moving], np.linalg.inv(posture)
         to_run = align_volumes(
             means[fixed], grid.affine, image, run.stack_affine, mask, initial=start
         )
-        place = np.linalg.inv(to_run)
-        poses[volumes], affine = place @ within, place @ run.stack_affine
+        posture = np.linalg.inv(to_run)
+        poses[volumes], affine = posture @ within, posture @ run.stack_affine
         if common:
             both = (
                 around

@@ -16,7 +16,7 @@ from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.geometry.straighten import straightened
 from shard_nipype.motion.masks import judge_drawn, placed, remask
 from shard_nipype.motion.overhang import find_overhangs, whole_brain, widened
-from shard_nipype.motion.places import find_places, shell_means
+from shard_nipype.motion.postures import find_postures, shell_means
 from shard_nipype.motion.runs import merge_runs
 from shard_nipype.noise import Noise
 from shard_nipype.preprocessing.mask import largest_component
@@ -53,17 +53,17 @@ def find_start(
     `search`, the head is taken to lie still within each run. A `drawn` mask is the brain.
     """
     whole, fixed = Acquisition(scan, whole_grid(scan.runs[0])), scan.supplied.motion
-    places = np.tile(np.eye(4), (len(whole.directions), 1, 1))
+    postures = np.tile(np.eye(4), (len(whole.directions), 1, 1))
     doubts = _judge(whole, series, drawn) if drawn else []
     if fixed:
-        places = whole.volume_poses(exp_twist(np.array(fixed)))
+        postures = whole.volume_poses(exp_twist(np.array(fixed)))
     elif search:
-        places = find_places(whole, series, drawn, threads)
+        postures = find_postures(whole, series, drawn, threads)
     brain = None
     if drawn:
-        pose = np.eye(4) if scan.mask_volume is None else places[scan.mask_volume]
+        pose = np.eye(4) if scan.mask_volume is None else postures[scan.mask_volume]
         brain = placed(scan, drawn, pose, whole.grid)
-    merged = merge_runs(whole, series, places, brain)
+    merged = merge_runs(whole, series, postures, brain)
     poses = exp_twist(np.array(fixed)) if fixed else merged.poses[whole.volume_of_shot]
     if not fixed:
         poses = np.linalg.inv(mean_pose(poses, np.ones(len(poses)))) @ poses

@@ -1,6 +1,6 @@
 """Each volume's rough pose, found without a mean image.
 
-The mean of a head that lay in two places is a double exposure, and each half of the scan would
+The mean of a head that lay in two postures is a double exposure, and each half of the scan would
 settle on its own half of it. So the target starts as one volume, and grows by those that were
 aligned with it, outwards in time. A volume that fits poorly is tried at many other poses.
 """

@@ -5,7 +5,7 @@ import numpy as np
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.straighten import straightened
 from shard_nipype.model.slices import Series
-from shard_nipype.motion.places import shell_means
+from shard_nipype.motion.postures import shell_means
 from shard_nipype.scanner.field_views import EncodedImage, encoding_classes
 
 
