@@ -120,7 +120,7 @@ def as_settings(value: Any) -> Settings:
     if isinstance(value, Settings):
         return value
     if value is None or isinstance(value, str | os.PathLike):
-        return load_settings(value and Path(value))
+        return load_settings(None if value is None else Path(value))
     if isinstance(value, Mapping) and all(isinstance(name, str) for name in value):
         return load_settings(**value)
     remedy = "Give the result of load_settings, a dict of settings, or the path of a TOML file."

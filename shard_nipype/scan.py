@@ -246,7 +246,7 @@ class Scan:
         runs = [*self.runs, *(run for field in fields for run in field.extra_runs)]
         paths = [path for run in runs for path in (run.image, run.phase)]
         paths += [self.mask, self.supplied.voxel_weights, self.undistorted]
-        paths += [self.nonlinearity and self.nonlinearity.coefficients]
+        paths += [self.nonlinearity.coefficients] if self.nonlinearity else []
         if self.anatomy:
             paths += [self.anatomy.image, self.anatomy.mask, *dict(self.anatomy.copies).values()]
         for field in (each for each in fields if isinstance(each, MeasuredField)):

@@ -23,10 +23,11 @@ def deviates(scan: Scan, measured: bool) -> bool:
     return scan.nonlinearity is not None and (measured or not can_be_nominal(scan))
 
 
-def grad_dev(scan: Scan, grid: OutputGrid) -> np.ndarray:
-    """(i, j, k, 9), for the head at rest."""
+def grad_dev(scan: Scan, grid: OutputGrid, *, mirrored: bool = False) -> np.ndarray:
+    """(i, j, k, 9), for the head at rest. `mirrored` is for a .bvec with the other sign of x."""
     assert scan.nonlinearity is not None
     warp, to_world = Warp.of(scan.nonlinearity), grid.pose[:3, :3].T @ fsl_axes(grid.affine)
+    to_world = to_world * [-1 if mirrored else 1, 1, 1]
 
     def columns(points: np.ndarray) -> np.ndarray:
         matrices = np.linalg.inv(to_world) @ warp.gradient_matrix(points) @ to_world

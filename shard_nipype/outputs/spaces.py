@@ -115,7 +115,8 @@ def _write_space(
     if deviates(scan, space.measured is not None):
         name = f"{stem}_stat-graddev_dwimap"
         voxels |= {"VoxelGradients": "actual", "GradientDeviation": f"{Path(name).name}.nii.gz"}
-        _write(name, grad_dev(scan, grid), grid.affine, common | CONVENTION)
+        deviation = grad_dev(scan, grid, mirrored=about.get("BVecConvention") == "DIPY")
+        _write(name, deviation, grid.affine, common | CONVENTION)
     elif scan.nonlinearity:
         voxels["VoxelGradients"] = "nominal"
     write_json(Path(f"{series}.json"), common | shells | about | voxels)

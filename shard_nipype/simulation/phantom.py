@@ -95,7 +95,8 @@ class Phantom:
             steps = np.rint(np.log(bvalue * squares) / _B_STEP).astype(int)
             bvalues = np.exp(np.arange(steps.min(), steps.max() + 1) * _B_STEP).tolist()
             levels, directions = steps - steps.min(), directions / np.sqrt(squares)[:, None]
-        decays = zip(*(_decays(self.contrast, self.perfusion, b) for b in bvalues), strict=True)
+        decays = [_decays(self.contrast, self.perfusion, b) for b in bvalues]
+        tissue_decay, fibre_decay = map(np.array, zip(*decays, strict=True))
         offsets, weights = profile or (np.zeros((1, 3)), np.ones(1))
         signal = phantom_signal(
             self.maps,
@@ -103,7 +104,8 @@ class Phantom:
             self._indices(points),
             np.ascontiguousarray(offsets[:, ::-1] / self.spacing, np.float32),
             weights.astype(np.float32),
-            *map(np.array, decays),
+            tissue_decay,
+            fibre_decay,
             levels,
             directions.astype(np.float32),
         )

@@ -59,8 +59,9 @@ def test_the_gain_is_the_jacobian_and_the_weighting_that_a_movement_changes(tmp_
     assert np.abs(moved(volume) - shrinkage - change)[1:-2].max() < 0.05 * np.abs(change).max()
 
 
+@pytest.mark.parametrize("for_qsirecon", [False, True])
 @pytest.mark.parametrize("mirrored", [False, True])
-def test_grad_dev_is_fsls(tmp_path, mirrored):
+def test_grad_dev_is_fsls(tmp_path, mirrored, for_qsirecon):
     """In a turned space too: g' = (I + L) g in the .bvec's axes, with L stored column by column."""
     grid = OutputGrid.of(acquisition := acquire(bent_run(tmp_path, turn=(10, -20, 5))))
     affine = grid.affine[:, [1, 0, 2, 3]] if mirrored else grid.affine
@@ -69,10 +70,10 @@ def test_grad_dev_is_fsls(tmp_path, mirrored):
     points = np.moveaxis(np.indices(grid.shape), 0, -1) @ to_scanner[:3, :3].T + to_scanner[:3, 3]
     direction = acquisition.directions[1]
     bvec, expected = (
-        grid.turned(x) @ np.linalg.inv(fsl_axes(affine)).T
+        grid.turned(x) @ np.linalg.inv(fsl_axes(affine)).T * [-1 if for_qsirecon else 1, 1, 1]
         for x in (direction, direction @ jacobians(points))
     )
-    volumes = grad_dev(acquisition.scan, grid)
+    volumes = grad_dev(acquisition.scan, grid, mirrored=for_qsirecon)
     found = bvec + sum(
         volumes[..., 3 * column : 3 * column + 3] * bvec[column] for column in range(3)
     )
