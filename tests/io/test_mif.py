@@ -131,9 +131,9 @@ def test_phase_encodings_that_vary_come_from_the_pe_scheme():
     write_nifti("LPS", PhaseEncodingDirection="j")
     as_mif("pa.mif")
     mrtrix3("mrcat ap.mif pa.mif both.mif")
-    (run,) = planned("both.mif").runs
-    found = [world_direction(run, each)[1] for each in run.encodings]
-    np.testing.assert_allclose(found, np.repeat([1, -1], 8), atol=0.05)
+    runs = planned("both.mif").runs
+    found = [[world_direction(run, each)[1] for each in run.encodings] for run in runs]
+    np.testing.assert_allclose(found, [[1] * 8, [-1] * 8], atol=0.05)
 
 
 def test_what_a_mif_leaves_open_is_said():
