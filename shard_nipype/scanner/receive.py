@@ -74,6 +74,8 @@ class ReceiveField(Term):
             head = blocks.in_head(misfit.scene.poses, blocks.shots[index, k], k, block)
             columns.append((points, head, measured.values[at], measured.precisions[at], volumes))
         points, head, values, precisions, volumes = map(np.concatenate, zip(*columns, strict=True))
+        # A shell that is predicted too dark throughout has not converged: no coil does that.
+        shells = np.eye(len(acquisition.scan.shells))[list(acquisition.scan.shell_of_volume)]
         found = fit_receive_field(
             scanner=points,
             head=head,
@@ -81,7 +83,7 @@ class ReceiveField(Term):
             precisions=precisions,
             volumes=volumes,
             folds=folds_of(acquisition, FOLDS),
-            drifts=drift_basis(acquisition),
+            drifts=np.hstack([drift_basis(acquisition), shells]),
             pivot=acquisition.pivot,
             threads=misfit.threads,
         )
