@@ -36,6 +36,7 @@ class WeighOutliers(ScanStep):
     --------
     In a folder with `dwi.nii.gz`, `dwi.bval`, `dwi.bvec` and `dwi.json`:
 
+    >>> from pathlib import Path
     >>> from shard_nipype.interfaces import Reconstruct
     >>> given = {"in_file": "dwi.nii.gz", "poses_file": "poses.tsv"}
     >>> fit = Reconstruct(**given, lmax=2, for_registration=True).run().outputs

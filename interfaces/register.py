@@ -44,6 +44,7 @@ class Register(ScanStep):
     --------
     In a folder with `dwi.nii.gz`, `dwi.bval`, `dwi.bvec` and `dwi.json`:
 
+    >>> from pathlib import Path
     >>> from shard_nipype.interfaces import Reconstruct
     >>> mean = Reconstruct(in_file="dwi.nii.gz", lmax=0).run().outputs.coefficients_file
     >>> step = Register(in_file="dwi.nii.gz", coefficients_file=mean, level="volume")

@@ -123,7 +123,7 @@ def test_a_cohort_with_a_corrupt_scan_a_cancelled_job_and_a_rejected_one(site):
     jobs = ["sub-a COMPLETED", "sub-b FAILED", "sub-c CANCELLED", "sub-c COMPLETED"]
     assert site.ended() == Counter(jobs)
     log = (site.out / "logs/sub-c.log").read_text()
-    _, first, second = log.split("Running serially.")
+    _, first, second = log.split("Workflow scan_wf settings")
     assert "[Node] Executing" in first
     assert "[Node] Executing" not in second, "the second attempt repeated finished steps"
 

@@ -71,7 +71,8 @@ def test_the_kernel_is_a_windowed_sinc():
 @pytest.mark.parametrize("slice_axis", [0, 2])
 def test_at_rest_it_is_the_input_even_beyond_the_heads_box(slice_axis):
     rng, run = np.random.default_rng(1), make_run((16, 30, 16), slice_axis=slice_axis, thickness=4)
-    box = (slice(2, 14), slice(10, 21), slice(3, 13))
+    in_file = slice(3, 13), slice(10, 21), slice(2, 14)
+    box = tuple(in_file[axis] for axis in run.stack_axes[::-1])
     acquisition = replace(acquire(run), grid=Grid.of(run, box))
     assert acquisition.stacks[0].window.shape != run.stack_shape
     data = rng.normal(size=(10, *run.stack_shape)).astype(np.float32)

@@ -97,7 +97,8 @@ def test_the_terms_lower_the_residual_and_can_be_turned_off(moving):
     case, state, figures = moving
     plain, nothing = corrected(case, **dict.fromkeys(TERMS, False))
     assert not any(nothing.values())
-    assert [bool(size) for size in figures.values()] == [True, True, True, False, False]
+    found = {name for name, size in figures.items() if size}
+    assert found == {"receive_field_percent", "signal_drift_percent", "slice_gain_percent"}
     assert residuals(state)[0] < 0.8 * residuals(plain)[0]
     assert translation_error(case, state) < translation_error(case, plain)
 
