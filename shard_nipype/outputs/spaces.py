@@ -54,7 +54,7 @@ def write_anatomical_space(result: Result, folder: Path) -> None:
     in_voxel_axes = scan.anatomy.axes == "LPS"
     about = {key: value for key, value in record(result).items() if key not in _ACQUIRED_AXES}
     about["BVecConvention"] = "DIPY" if in_voxel_axes else "FSL"
-    _write_space(f"{stem}_space-{label}", result, space, common, about)
+    _write_space(f"{stem}_space-{label}", result, space, common, about, mirrored=in_voxel_axes)
     if in_voxel_axes:
         # FSL's convention negates x in an LPS image. QSIPrep's does not, and QSIRecon follows it.
         bvec = Path(f"{stem}_space-{label}_desc-preproc_dwi.bvec")
@@ -97,7 +97,13 @@ def write_anatomy(result: Result, folder: Path) -> None:
 
 
 def _write_space(
-    stem: str, result: Result, space: Space, common: dict[str, Any], about: dict[str, Any]
+    stem: str,
+    result: Result,
+    space: Space,
+    common: dict[str, Any],
+    about: dict[str, Any],
+    *,
+    mirrored: bool = False,
 ) -> None:
     acquisition, unit, grid = result.acquisition, result.scanner.unit, space.grid
     scan, coefficients, images = acquisition.scan, space.coefficients, space.coefficients.images
@@ -115,8 +121,7 @@ def _write_space(
     if deviates(scan, space.measured is not None):
         name = f"{stem}_stat-graddev_dwimap"
         voxels |= {"VoxelGradients": "actual", "GradientDeviation": f"{Path(name).name}.nii.gz"}
-        deviation = grad_dev(scan, grid, mirrored=about.get("BVecConvention") == "DIPY")
-        _write(name, deviation, grid.affine, common | CONVENTION)
+        _write(name, grad_dev(scan, grid, mirrored=mirrored), grid.affine, common | CONVENTION)
     elif scan.nonlinearity:
         voxels["VoxelGradients"] = "nominal"
     write_json(Path(f"{series}.json"), common | shells | about | voxels)
