@@ -1,4 +1,7 @@
-"""Write docs/reference.md from the public docstrings: `python benchmarks/reference.py`."""
+"""Write docs/reference.md from the public docstrings: `python benchmarks/reference.py`.
+
+Their doctests are left out, since docs/python.md shows the same calls.
+"""
 
 import importlib
 import inspect
@@ -31,47 +34,34 @@ INTRODUCTION = """\
 # Python reference
 
 These names are public, and keep working in later releases. Everything else is private, including
-the nodes inside a workflow. [Python](python.md) shows how the names are used together.
-`load_settings` can also be imported from `io.config`, `InputError` from `errors`, `Denoise` from
-`interfaces.denoise`, and `Degibbs` from `interfaces.gibbs`. Of `Corrected`, only the attributes are
-public. Paths are `pathlib.Path` objects.
-
-This page is written from the docstrings by `python benchmarks/reference.py`.
+the nodes inside a workflow. [Python](python.md) has examples. `load_settings` can also be imported
+from `io.config`, `InputError` from `errors`, `Denoise` from `interfaces.denoise`, and `Degibbs`
+from `interfaces.gibbs`. Of `Corrected`, only the attributes are public. Paths are `pathlib.Path`
+objects. `python benchmarks/reference.py` writes this page from the docstrings.
 """
 _WIDTH = 100
+Entry = tuple[str, str, str]  # a name, its type or values, and its meaning
 
 
-def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
-    titles, *body = (
-        [" ".join(cell.replace("|", r"\|").split()) for cell in row] for row in (header, *rows)
+def listing(title: str, entries: Iterable[Entry]) -> str:
+    lines = (
+        " ".join(f"- `{name}`{f', {kind}' * bool(kind)}: {meaning}".split())
+        for name, kind, meaning in entries
     )
-    first, *rest = (f"| {' | '.join(row)} |" for row in (titles, *body))
-    return "\n".join([first, "|" + "---|" * len(titles), *rest])
-
-
-def entries(title: str, text: str) -> str:
-    """A numpydoc list of `name : type` lines, each above its indented description."""
-    rows = []
-    for head, description in re.findall(r"^(\S.*)\n((?: .*\n?)+)", text, re.M):
-        name, _, kind = head.partition(" : ")
-        rows.append([f"`{name}`", kind, description])
-    if not any(kind for _, kind, _ in rows):
-        return table([title.lower(), "meaning"], [row[::2] for row in rows])
-    return table([title.lower(), "type or shape", "meaning"], rows)
+    return "\n".join([f"**{title}**", "", *lines])
 
 
 def section(title: str, text: str) -> str:
     if title == "References":
         return re.sub(r"(?s)(.*?),.*doi:(\S+)", r"Reference: [\1](https://doi.org/\2).", text)
-    if title == "Examples":
-        words, prompt, code = text.partition(">>>")
-        return f"{words}```pycon\n{prompt}{code}\n```"
-    return entries(title, text)
+    # numpydoc's `name : type` lines, each above its description. The signature shows the defaults.
+    lines = text.replace(", optional", "")
+    return listing(title, re.findall(r"^(\S.*?)(?: : (.*))?\n((?: .*\n?)+)", lines, re.M))
 
 
-def trait_rows(spec: Any) -> list[tuple[str, str, str]]:
-    """The name, values and meaning of a Nipype specification's traits, the mandatory ones first."""
-    rows = []
+def trait_entries(spec: Any) -> list[Entry]:
+    """Those of a Nipype specification, the mandatory ones first."""
+    entries = []
     for name, trait in spec.traits(transient=None).items():
         if name == "code_version":  # only for Nipype's cache
             continue
@@ -82,32 +72,35 @@ def trait_rows(spec: Any) -> list[tuple[str, str, str]]:
             notes.append(", ".join(f"`{choice}`" for choice in choices))
         if trait.usedefault:
             notes.append(f"default `{getattr(spec, name)}`")
-        rows.append((not trait.mandatory, f"`{name}`", "; ".join(notes), trait.desc))
-    return [row[1:] for row in sorted(rows)]
+        entries.append((not trait.mandatory, name, "; ".join(notes), trait.desc))
+    return [entry[1:] for entry in sorted(entries)]
 
 
 @cache
-def common_inputs() -> list[tuple[str, str, str]]:
-    """The optional ones that several interfaces have alike."""
+def shared_inputs() -> list[Entry]:
+    """Those that several interfaces have alike, with one meaning for a name."""
     specs = (getattr(interfaces, name).input_spec() for name in interfaces.__all__)
-    counts = Counter(row for spec in specs for row in trait_rows(spec) if "required" not in row[1])
-    commonest = {row[0]: row for row, count in counts.most_common()[::-1] if count > 1}
+    counts = Counter(entry for spec in specs for entry in trait_entries(spec))
+    commonest = {entry[0]: entry for entry, count in counts.most_common()[::-1] if count > 1}
     return sorted(commonest.values())
 
 
 def traits(target: Any) -> list[str]:
-    inputs, outputs = trait_rows(target.input_spec()), trait_rows(target.output_spec())
-    own = [row for row in inputs if row not in common_inputs()]
-    common = ", ".join(row[0] for row in inputs if row not in own)
+    inputs = trait_entries(target.input_spec())
+    own = [entry for entry in inputs if entry not in shared_inputs()]
+    shared = ", ".join(
+        f"`{name}`" + " (required)" * ("required" in kind)
+        for name, kind, meaning in inputs
+        if (name, kind, meaning) not in own
+    )
     return [
-        table(["inputs", "values", "meaning"], own),
-        f"It also takes {common}.",
-        table(["outputs", "meaning"], [row[::2] for row in outputs]),
+        listing("Inputs", own) + f"\n- Shared: {shared}",
+        listing("Outputs", trait_entries(target.output_spec())),
     ]
 
 
 def call(name: str, target: Any) -> str:
-    """The signature without its types, which the table of parameters gives."""
+    """The signature without its types, which the list of parameters gives."""
     parameters = inspect.signature(target).parameters.values()
     bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
     return f"```text\n{textwrap.fill(f'{name}{bare}', _WIDTH, subsequent_indent='    ')}\n```"
@@ -125,7 +118,8 @@ def link(name: str) -> str:
 def describe(module: str, name: str) -> str:
     target = getattr(importlib.import_module(module), name)
     summary, *rest = re.split(r"\n\n(\w+)\n-+\n", inspect.getdoc(target) or "")
-    sections = [section(*pair) for pair in zip(rest[::2], rest[1::2], strict=True)]
+    pairs = zip(rest[::2], rest[1::2], strict=True)
+    sections = [section(title, text) for title, text in pairs if title != "Examples"]
     if hasattr(target, "input_spec"):
         parts = [summary, *traits(target), *sections]
     else:
@@ -134,18 +128,12 @@ def describe(module: str, name: str) -> str:
 
 
 def page() -> str:
-    index = table(
-        ["module", "names"],
-        ([f"`shard_nipype{key}`", ", ".join(map(link, names))] for key, names in PUBLIC.items()),
-    )
+    index = ", ".join(link(name) for names in PUBLIC.values() for name in names)
     parts = [INTRODUCTION + "\n" + index]
     for module, names in PUBLIC.items():
         parts += [f"## `shard_nipype{module}`"]
         if module == ".interfaces":
-            parts += [
-                "These inputs are common to several.",
-                table(["inputs", "values", "meaning"], common_inputs()),
-            ]
+            parts += [listing("Shared inputs", shared_inputs())]
         parts += [describe(f"shard_nipype{module}", name) for name in names]
     return "\n\n".join(parts) + "\n"
 
