@@ -1,17 +1,24 @@
-"""Runs jobs on this machine, each in a process of its own, so that none takes another down."""
+"""Runs jobs on this machine, each alone in a process, so that none takes another down.
+
+A process whose job succeeded takes the next one, since it has loaded the kernels by then.
+"""
 
 import dataclasses
+import gc
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import warnings
 from collections import deque
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from shard_nipype.cluster import engine, logs
+from shard_nipype.cluster.environment import return_freed_memory
 from shard_nipype.cluster.job import Job
 from shard_nipype.cluster.logs import progress
 from shard_nipype.cluster.pages import update_page
@@ -58,36 +65,47 @@ def run_locally(
     """Fills `outcomes` as jobs end, so that the caller has them after an interruption too."""
     if _FORK:
         engine.preload()
-    waiting, running = deque(jobs), list[_Worker]()
+    waiting, running, idle = deque(jobs), list[_Worker](), list[_Worker]()
     try:
         while waiting or running:
             while waiting and (
                 not running or machine.fits([w.job for w in running] + [waiting[0]])
             ):
-                running.append(_Worker(waiting.popleft()))
+                job = waiting.popleft()
+                running.append(idle.pop() if idle else _Worker(job.verbosity))
+                running[-1].begin(job)
+            while idle:  # Their memory is not counted.
+                idle.pop().end()
             ready = wait([worker.pipe for worker in running])
             for worker in [worker for worker in running if worker.pipe in ready]:
                 status = outcomes[worker.job.name] = worker.finish()
                 running.remove(worker)
+                if status.state == "done" and worker.process.is_alive():
+                    idle.append(worker)
+                else:
+                    worker.end()
                 if len(jobs) > 1:
                     ended = len(jobs) - len(waiting) - len(running)
                     progress.info("%s %s (%d of %d)", status.name, status.state, ended, len(jobs))
                 if status.state == "failed" and stop_on_failure:
                     return
     finally:
-        for worker in running:
-            worker.process.kill()
-            worker.process.join()
+        for worker in running + idle:
+            worker.end()
 
 
 class _Worker:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, verbosity: int) -> None:
         context: Any = multiprocessing.get_context("fork" if _FORK else "spawn")
-        self.job = job
-        self.pipe, far_end = context.Pipe(duplex=False)
-        self.process = context.Process(target=_work, args=(job, far_end), name=job.name)
+        self.pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_work, args=(far_end, verbosity))
         self.process.start()
         far_end.close()  # so that the worker's death ends the pipe
+
+    def begin(self, job: Job) -> None:
+        self.job = job
+        with suppress(OSError):  # It has died, which `finish` reports.
+            self.pipe.send(job)
 
     def finish(self) -> Status:
         try:
@@ -95,9 +113,11 @@ class _Worker:
         except (EOFError, OSError):
             self.process.join()
             return self._report_death()
-        finally:
-            self.pipe.close()
-            self.process.join()
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.pipe.close()
 
     def _report_death(self) -> Status:
         job, code = self.job, self.process.exitcode
@@ -115,16 +135,17 @@ class _Worker:
         return status
 
 
-def _work(job: Job, pipe: Connection) -> None:
+def _work(pipe: Connection, verbosity: int) -> None:
     # Nipype would take a KeyboardInterrupt for a step's failure. Ctrl-C is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    if _FORK:
-        pipe.send(run_job(job))
-        return
-    with logs.to_terminal(job.verbosity):
-        pipe.send(run_job(job))
+    with nullcontext() if _FORK else logs.to_terminal(verbosity), suppress(EOFError):
+        while True:
+            with warnings.catch_warnings():  # so that each scan's log gets its own
+                pipe.send(run_job(pipe.recv()))
+            gc.collect()
+            return_freed_memory()
 
 
 def _exit_with_parent() -> None:

@@ -182,6 +182,16 @@ def test_a_failure_stops_no_other_scan_and_the_next_call_resumes(study, capfd, f
     assert study.call("--status") == 0
 
 
+def test_a_process_takes_the_next_scan_unless_it_has_failed(study):
+    study.fault("a", "bug")
+    study.call("--nprocs", 1)
+    failed, second, third = (process for *_, process in study.ran())
+    assert failed != second == third
+    for own, other in ("bc", "cb"):
+        log = (study.out / f"logs/sub-{own}.log").read_text()
+        assert log.count("done in") == 1 and f"sub-{other}" not in log
+
+
 def test_a_full_disk_is_named(study, capfd, monkeypatch):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
