@@ -1,9 +1,7 @@
-"""Finds a dataset's diffusion images with pybids, indexing no more than was asked for."""
+"""Finds a dataset's diffusion images, in its folders or in an index that pybids made."""
 
-import json
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -16,12 +14,8 @@ from shard_nipype.planning.dhcp_release import in_bids_order
 from shard_nipype.scan import derivatives_folder
 from shard_nipype.settings import ENTITIES, nearest_name
 
-_WITHIN_SUBJECT = r"(/ses-[^/]+)?(/dwi(/[^/]+_dwi\.nii(\.gz)?)?)?"
+_IMAGE = re.compile(r"[^.].*_dwi\.nii(\.gz)?")
 _LABEL = re.compile(r"\*|[a-zA-Z0-9+-]+")
-_MOST_INDEXED_SEPARATELY = 8  # subjects; for more, one index of the whole dataset is faster
-# pybids is only asked for the extension. Its other entities are slow to index, and `io/names.py`
-# reads them anyway.
-_CONFIG = {"name": "dwi", "entities": [{"name": "extension", "pattern": r"(\.nii(?:\.gz)?)$"}]}
 _INDEX_FILE = "layout_index.sqlite"
 
 
@@ -108,29 +102,19 @@ def find_images(
         return _from_database(root, subjects, database_dir)
     if database_dir:
         notes.append(f"{database_dir} holds no pybids index, so the dataset was read directly.")
-    if len(subjects) <= _MOST_INDEXED_SEPARATELY or not _pybids_can_open(root):
-        return [path for x in subjects for path in _indexed(root / f"sub-{x}", _WITHIN_SUBJECT)]
-    labels = "|".join(map(re.escape, subjects))
-    return _indexed(root, f"/sub-({labels}){_WITHIN_SUBJECT}")
+    folders = [root / f"sub-{subject}" for subject in subjects]
+    folders += [x for folder in folders for x in _inside(folder) if x.name.startswith("ses-")]
+    paths = (path for folder in folders for path in _inside(folder / "dwi"))
+    return [path for path in paths if _IMAGE.fullmatch(path.name) and not path.is_dir()]
 
 
-def _pybids_can_open(root: Path) -> bool:
-    """pybids fails on a dataset description that is valid JSON but not an object."""
+def _inside(folder: Path) -> list[Path]:
     try:
-        return isinstance(json.loads((root / "dataset_description.json").read_bytes()), dict)
-    except (OSError, ValueError):
-        return True
-
-
-def _indexed(folder: Path, pattern: str) -> list[Path]:
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-    # Sidecars are left to our own reader, which takes more encodings and names the faulty line.
-    indexer = BIDSLayoutIndexer(ignore=[re.compile(f"^(?!{pattern}$)")], index_metadata=False)
-    with warnings.catch_warnings(action="ignore"):
-        layout = BIDSLayout(folder, validate=False, indexer=indexer, config=[_CONFIG])
-        paths = layout.get(return_type="filename")
-    return [folder / Path(path).relative_to(layout.root) for path in paths]
+        return list(folder.iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise unreadable(folder, error) from None
 
 
 def _from_database(root: Path, subjects: Sequence[str], database_dir: Path) -> list[Path]:
