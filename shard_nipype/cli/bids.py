@@ -10,7 +10,7 @@ from shard_nipype import __version__
 from shard_nipype.cli.exits import guarded
 from shard_nipype.cli.options import add_setting_options
 from shard_nipype.cli.run_options import absolute_path, add_cluster_options, add_running_options
-from shard_nipype.cluster.environment import limit_library_threads
+from shard_nipype.cluster.environment import importing, limit_library_threads
 from shard_nipype.cluster.logs import to_terminal
 
 
@@ -24,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_library_threads()
 
     def run() -> int:
-        from shard_nipype.cli.levels import run_level
+        with importing():
+            from shard_nipype.cli.levels import run_level
 
         with to_terminal(args.verbose):
             return run_level(args, shlex.join([parser.prog, *words]))

@@ -10,7 +10,7 @@ from shard_nipype.cli.exits import SUCCESS, guarded
 from shard_nipype.cli.options import add_setting_options, settings_from
 from shard_nipype.cli.run_options import absolute_path, add_running_options, named_file
 from shard_nipype.cli.tool_files import check_outputs, is_image_name
-from shard_nipype.cluster.environment import limit_library_threads
+from shard_nipype.cluster.environment import importing, limit_library_threads
 from shard_nipype.cluster.logs import to_terminal
 from shard_nipype.errors import InputError
 
@@ -65,7 +65,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _correct(args: argparse.Namespace) -> int:
-    from shard_nipype.cli.cohort import Call, correct_scans
+    with importing():
+        from shard_nipype.cli.cohort import Call, correct_scans
     from shard_nipype.cli.execution import execution_from
     from shard_nipype.io.names import stem_of
     from shard_nipype.outputs.output_folder import check_name_is_free, check_ours, check_writable

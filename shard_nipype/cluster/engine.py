@@ -1,6 +1,5 @@
 """Runs one scan's Nipype workflow in this process."""
 
-import gc
 import importlib
 import re
 import shutil
@@ -10,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from shard_nipype.cluster.environment import load_nipype, return_freed_memory
+from shard_nipype.cluster.environment import importing, load_nipype, return_freed_memory
 from shard_nipype.cluster.job import Job
 from shard_nipype.cluster.logs import progress
 from shard_nipype.errors import InputError, as_command
@@ -30,18 +29,13 @@ class StepError(RuntimeError):
 
 def preload() -> None:
     """Import what every scan needs, so that workers forked afterwards start with it."""
-    # Imports make many objects and no garbage, yet each collection would go through them all.
-    gc.disable()
-    try:
+    with importing():
         load_nipype()
         for module in _PRELOADED:
             importlib.import_module(module)
         importlib.import_module("shard_nipype.reports.pages").compile_scan_page()
         with suppress(ImportError, AttributeError):  # private to Numba, and only saves time
             importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
-        gc.freeze()
-    finally:
-        gc.enable()
 
 
 def run_workflow(job: Job) -> dict[Path, Path]:

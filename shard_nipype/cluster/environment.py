@@ -2,8 +2,10 @@
 
 import contextlib
 import ctypes
+import gc
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 from shard_nipype.cluster.logs import drop_foreign_handlers
@@ -15,6 +17,17 @@ def limit_library_threads() -> None:
     """Call before NumPy is imported. Steps bring their own threads, so BLAS needs no pool."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Imports make many objects and no garbage, yet each collection would go through them all."""
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def keep_freed_memory() -> None:

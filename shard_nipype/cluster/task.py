@@ -5,16 +5,17 @@ import sys
 from pathlib import Path
 
 from shard_nipype.cluster import logs
-from shard_nipype.cluster.environment import limit_library_threads, provide_caches
+from shard_nipype.cluster.environment import importing, limit_library_threads, provide_caches
 from shard_nipype.errors import InputError
+from shard_nipype.machine import available_cores
 
 
 def main(job_file: Path, all_cores: bool) -> int:
     limit_library_threads()
-    from shard_nipype.cluster.engine import preload
-    from shard_nipype.cluster.job_files import read_job
-    from shard_nipype.cluster.worker import run_job
-    from shard_nipype.machine import available_cores
+    with importing():
+        from shard_nipype.cluster.engine import preload
+        from shard_nipype.cluster.job_files import read_job
+        from shard_nipype.cluster.worker import run_job
 
     try:
         job = read_job(job_file)

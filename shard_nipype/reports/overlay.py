@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from skimage.feature import canny
 
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.smooth_image import voxel_sizes
@@ -67,6 +66,8 @@ def _with_edges(
 
 def _edges(view: View, values: np.ndarray, brain: np.ndarray) -> np.ndarray:
     """The strongest edges in and just around the brain, at about the scan's resolution."""
+    from skimage.feature import canny  # Most scans have no such figure.
+
     found = []
     for picture, inside in zip(view.split(values), view.split(brain), strict=True):
         near = ndimage.binary_dilation(inside, iterations=_PIXELS)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from shard_nipype.geometry.acquisition import Acquisition, Stack
 from shard_nipype.model.slices import filter_slices
@@ -71,13 +70,24 @@ class Blocks:
 
     @cached_property
     def _to_pixels(self) -> list[np.ndarray]:
-        matrices = []
-        for axis in (1, 2):
-            centres, pixels = self.centres(axis), np.arange(self.stack.window.shape[axis])
-            degree = min(3, len(centres) - 1)
-            spline = make_interp_spline(centres, np.eye(len(centres)), degree)
-            matrices.append(spline(pixels.clip(centres[0], centres[-1])).astype(np.float32))
-        return matrices
+        lengths = self.stack.window.shape
+        matrices = (spline_matrix(self.centres(x), np.arange(lengths[x])) for x in (1, 2))
+        return [matrix.astype(np.float32) for matrix in matrices]
+
+
+def spline_matrix(nodes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """(position, node): the not-a-knot cubic spline through even nodes, constant beyond them.
+
+    SciPy's would import all its optimisers, which takes longer than an epoch of a small scan.
+    """
+    count = len(nodes)
+
+    def b_splines(places: np.ndarray) -> np.ndarray:
+        distances = np.abs(np.interp(places, nodes, range(count))[:, None] - range(-1, count + 1))
+        return np.maximum(2 - distances, 0) ** 3 - 4 * np.maximum(1 - distances, 0) ** 3
+
+    ends = np.diff(np.eye(count + 2), min(4, count), axis=0)[[0, -1]]
+    return b_splines(positions) @ np.linalg.inv(np.vstack([b_splines(nodes), ends]))[:, :count]
 
 
 def blocks_of(acquisition: Acquisition) -> list[Blocks]:
