@@ -2,6 +2,8 @@
 
 python benchmarks/cohort.py plan [--scans 650]    --dry-run; one participant of 10 times as many
 python benchmarks/cohort.py slurm [--scans 650]   every scan through a private, real SLURM
+python benchmarks/cohort.py local [--scans 8] [--nprocs 1] [--rounds 3] [--beside PROGRAM]
+                                                  tiny scans with the defaults, in one call
 """
 
 import argparse
@@ -35,10 +37,13 @@ class Cost:
         return f"{self.wall:.1f} s, {self.cpu:.1f} s of CPU, peak {self.peak_mib:.0f} MiB"
 
 
-def measure(*arguments: object, environment: dict[str, str] | None = None) -> Cost:
+def measure(
+    *arguments: object, environment: dict[str, str] | None = None, program: str = SHARD_BIDS
+) -> Cost:
+    """Of a call and its children."""
     with tempfile.TemporaryFile("w+") as log:
         started = time.monotonic()
-        command = [SHARD_BIDS, *map(str, arguments)]
+        command = [program, *map(str, arguments)]
         process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         _, code, usage = os.wait4(process.pid, 0)
         wall = time.monotonic() - started
@@ -69,6 +74,29 @@ def plan(folder: Path, scans: int) -> None:
         call = (bids, out, "participant", "--dry-run", "--participant-label", "0007")
         best = min((measure(*call) for _ in range(3)), key=lambda cost: cost.cpu)
         print(f"--dry-run on one participant of {count}, best of 3: {best}")
+        shutil.rmtree(bids)
+
+
+def local(folder: Path, scans: int, cores: int, rounds: int, beside: str | None) -> None:
+    source, out = simulate(folder, "micro"), folder / "out"
+    programs = [SHARD_BIDS, *filter(None, [beside])]
+
+    def correct(bids: Path, program: str) -> Cost:
+        cost = measure(bids, out, "participant", "--nprocs", cores, program=program)
+        shutil.rmtree(out)
+        return cost
+
+    for program in programs:
+        correct(source, program)  # compiles
+    for count in (1, scans):
+        bids = cohort(source, folder / f"of{count}", count)
+        costs = [[correct(bids, program) for program in programs] for _ in range(rounds)]
+        print(f"{count} in a call with --nprocs {cores}, per scan; the median of {rounds} rounds")
+        for name in ("cpu", "wall"):
+            seconds = [[getattr(cost, name) / count for cost in turn] for turn in costs]
+            medians = (f"{statistics.median(own):.2f} s" for own in zip(*seconds, strict=True))
+            ratios = [f"{ours / theirs:.2f}" for ours, *others in seconds for theirs in others]
+            print(f"  {name}:", ", beside ".join(medians) + "; ratios" * bool(ratios), *ratios)
         shutil.rmtree(bids)
 
 
@@ -114,11 +142,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("part", choices=("plan", "slurm"))
-    parser.add_argument("--scans", type=int, default=650)
+    parser.add_argument("part", choices=("plan", "slurm", "local"))
+    parser.add_argument("--scans", type=int)
+    parser.add_argument("--nprocs", type=int, default=1)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--beside", help="another install's shard-bids, to run in turn")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="shard-cohort-") as folder:
-        (plan if args.part == "plan" else slurm)(Path(folder), args.scans)
+        if args.part == "local":
+            local(Path(folder), args.scans or 8, args.nprocs, args.rounds, args.beside)
+        else:
+            (plan if args.part == "plan" else slurm)(Path(folder), args.scans or 650)
 
 
 if __name__ == "__main__":
