@@ -1,7 +1,7 @@
 """The geometry of a scan as the correction sees it: a grid, stacks of slices, and shots."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -15,6 +15,8 @@ from shard_nipype.scan import NOMINAL_READOUT, Run, Scan
 
 _MOTION_MARGIN_MM = 8.0  # how far beyond the grid a stack's data are kept
 _ENOUGH_STEPS = 6  # in time, between a shell and the others
+
+_quadrature = cache(np.polynomial.hermite_e.hermegauss)
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Stack:
             weights = np.array(self.run.profile)
             offsets = np.arange(len(weights)) - (len(weights) - 1) / 2
         else:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(samples)
+            nodes, weights = _quadrature(samples)
             offsets = nodes * self.run.thickness / FWHM_PER_SIGMA / self.window.spacing[2]
         return np.column_stack([offsets, weights / weights.sum()])
 

@@ -5,12 +5,13 @@ A shot's pose maps points of the scanner to the reconstruction. All functions ta
 
 import numpy as np
 
+_IDENTITY = np.eye(3)
+_GENERATORS = np.cross(_IDENTITY, _IDENTITY[:, None]).reshape(3, 9)  # of rotations about each axis
+
 
 def cross_matrix(vectors: np.ndarray) -> np.ndarray:
     """The matrices of `np.cross(vector, ·)`."""
-    matrix = np.zeros((*vectors.shape[:-1], 3, 3))
-    matrix[..., 2, 1], matrix[..., 0, 2], matrix[..., 1, 0] = np.moveaxis(vectors, -1, 0)
-    return matrix - np.swapaxes(matrix, -1, -2)
+    return (vectors @ _GENERATORS).reshape(*vectors.shape[:-1], 3, 3)
 
 
 def _rotation_and_path(rotation_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,8 +20,8 @@ def _rotation_and_path(rotation_vectors: np.ndarray) -> tuple[np.ndarray, np.nda
     cross = cross_matrix(rotation_vectors)
     square = cross @ cross
     sine, versine = np.sin(angle) / angle, 2 * (np.sin(angle / 2) / angle) ** 2
-    rotation = np.eye(3) + sine * cross + versine * square
-    return rotation, np.eye(3) + versine * cross + (1 - sine) / angle**2 * square
+    rotation = _IDENTITY + sine * cross + versine * square
+    return rotation, _IDENTITY + versine * cross + (1 - sine) / angle**2 * square
 
 
 def exp_twist(twists: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from gzip import BadGzipFile
 from io import BufferedIOBase
 from pathlib import Path
@@ -196,9 +197,19 @@ def _parse_mif(path: Path, content: BufferedIOBase) -> Header:
 
 
 def _parse_nifti(path: Path, content: BufferedIOBase) -> Header:
+    block = content.read(540)
+    known = _nifti_header(path, block)
+    header, offset = replace(known, affine=known.affine.copy(), metadata={}), known.offset
+    if _EXTENSION_TEXT < offset < MAX_BYTES:
+        block += content.read(max(offset - len(block), 0))
+        header.metadata.update(_carried(block[_EXTENSION_TEXT:offset], header))
+    return header
+
+
+@lru_cache(maxsize=16)  # Step after step reads the same few work files.
+def _nifti_header(path: Path, block: bytes) -> Header:
     import nibabel as nib
 
-    block = content.read(540)
     if block[344:347] == b"n+1":
         kind: Any = nib.Nifti1Header
     elif block[4:7] == b"n+2":
@@ -219,11 +230,7 @@ def _parse_nifti(path: Path, content: BufferedIOBase) -> Header:
     affine[:3] *= _MM_PER_UNIT.get(int(nifti["xyzt_units"]) % 8, 1.0)
     _check_affine(path, affine)
     shape += (1,) * (3 - len(shape))
-    header = Header(path, shape, affine, dtype, offset, slope or 1.0, intercept or 0.0, nifti)
-    if _EXTENSION_TEXT < offset < MAX_BYTES:
-        block += content.read(max(offset - len(block), 0))
-        header.metadata.update(_carried(block[_EXTENSION_TEXT:offset], header))
-    return header
+    return Header(path, shape, affine, dtype, offset, slope or 1.0, intercept or 0.0, nifti)
 
 
 def _carried(extension: bytes, header: Header) -> dict[str, Any]:

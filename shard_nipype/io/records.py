@@ -19,7 +19,7 @@ from shard_nipype.io.workfiles import create_image, map_array, map_image
 
 Record = TypeVar("Record")
 
-_LARGEST_LIST = 4096  # numbers; text is slow for more
+_LARGEST_LIST = 2048  # numbers; text is slow for more
 
 
 def write_record(path: Path, value: Any) -> str:

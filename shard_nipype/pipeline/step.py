@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ Values = dict[str, Any]
 Create = Callable[[str, tuple[int, ...]], np.ndarray]
 
 REPORT, REPORTS = "report", "reports"  # each step's report is added to those before it
+
+_signature = cache(inspect.signature)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +57,7 @@ class Step:
         return _pairs(self.gives)
 
     def asks_for(self, name: str) -> bool:
-        return name in inspect.signature(self.function).parameters
+        return name in _signature(self.function).parameters
 
     def call(self, arguments: Values, context: Values) -> Values:
         """The results by their names."""

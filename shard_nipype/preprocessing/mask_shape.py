@@ -40,10 +40,12 @@ def mask_warnings(
 
 def solidity(mask: np.ndarray) -> float:
     """The share of its convex hull that a mask fills; 1 for a box."""
-    surface = np.argwhere(mask & ~ndimage.binary_erosion(mask))
+    padded, inner = np.pad(mask, 1), (slice(1, -1),) * 3
+    between = [(np.roll(padded, 1, x) & np.roll(padded, -1, x))[inner] for x in range(3)]
+    corners = np.argwhere(mask & ~np.any(between, axis=0))  # Others cannot be the hull's.
     # Half a voxel along each axis reaches a smooth object's border, and a thin one gets a volume.
     reach = np.concatenate([np.eye(3), -np.eye(3)]) / 2
-    return min(float(mask.sum() / ConvexHull((surface[:, None] + reach).reshape(-1, 3)).volume), 1)
+    return min(float(mask.sum() / ConvexHull((corners[:, None] + reach).reshape(-1, 3)).volume), 1)
 
 
 def is_slab(mask: np.ndarray, spacing: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -64,12 +65,16 @@ def write_figures(
     elsewhere.
     """
     maker = _FigureMaker(scan, derivatives)
-    figures = list(maker.corrections(raw, corrected(maker.view)))
-    figures += [*maker.expected_error(), *maker.mask_outline(), *maker.field(), *more]
-    if encodings is not None:
-        figures += maker.encodings(encodings.labels, encodings.before, encodings.after)
-    if noise:
-        figures += maker.denoising(raw, denoised, noise)
+    # Each is saved before the next is drawn, in the same memory.
+    figures = chain(
+        maker.corrections(raw, corrected(maker.view)),
+        maker.expected_error(),
+        maker.mask_outline(),
+        maker.field(),
+        more,
+        maker.encodings(encodings.labels, encodings.before, encodings.after) if encodings else (),
+        maker.denoising(raw, denoised, noise) if noise else (),
+    )
     folder.mkdir(parents=True, exist_ok=True)
     index = {"Figures": [_save(figure, folder, scan.name) for figure in figures]}
     (folder / (scan.name + FIGURE_INDEX)).write_text(json.dumps(index, indent=1))

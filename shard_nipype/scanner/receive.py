@@ -144,7 +144,9 @@ def fit_receive_field(
     normal, rhs = normals.sum(axis=0), fold_rhs.sum(axis=0)
 
     def solved(normal: np.ndarray, rhs: np.ndarray, weight: float) -> np.ndarray:
-        return np.linalg.solve(normal + np.diag(weight / _SIGMAS**2), rhs)
+        matrix = normal + np.diag(weight / _SIGMAS**2)
+        _, solution, indefinite = linalg.lapack.dposv(matrix.T, rhs, lower=True)
+        return np.linalg.solve(matrix, rhs) if indefinite else solution  # from float32's rounding
 
     def gains(fold: int) -> np.ndarray:
         """(prior weight, volume)."""
