@@ -6,7 +6,7 @@ Series are held in *stack order*: a C-ordered float32 array (volume, slice, row,
 column and row are the file's two in-plane axes, the lower one first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -72,6 +72,11 @@ class Run:
     partial_fourier: float | None = None  # the acquired fraction, where known to be under 1
     simulation_id: str | None = None  # from `shard simulate`, so that `shard score` can check it
     nonlinearity: Nonlinearity | None = None
+
+    @property
+    def voxel_sizes(self) -> np.ndarray:
+        """Along the file's axes, in mm."""
+        return np.linalg.norm(np.array(self.affine)[:3, :3], axis=0)
 
     @property
     def stack_axes(self) -> tuple[int, int, int]:
@@ -220,7 +225,11 @@ class Scan:
     @property
     def run_names(self) -> str:
         """The runs' file names, with which a warning about the whole scan starts."""
-        return ", ".join(image.name for image in self.images)
+        return self.names_of(range(len(self.runs)))
+
+    def names_of(self, runs: Iterable[int]) -> str:
+        """The file names of some runs, each once."""
+        return ", ".join(image.name for image in dict.fromkeys(self.runs[x].image for x in runs))
 
     @property
     def nonlinearity(self) -> Nonlinearity | None:

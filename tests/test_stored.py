@@ -14,8 +14,8 @@ import pytest
 from shard_nipype.cli import bids, tools
 from shard_nipype.io.config import load_settings
 from shard_nipype.io.text import read_json
-from shard_nipype.outputs.derivatives import FORMAT_VERSION
 from shard_nipype.outputs.publish import is_published
+from shard_nipype.outputs.sidecars import FORMAT_VERSION
 from shard_nipype.provenance import Fingerprint
 
 SAMPLES = sorted(Path(__file__).with_name("stored").glob("v*"))

@@ -77,15 +77,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _correct(args: argparse.Namespace, words: list[str], log: _Log) -> None:
     check_options(args)
     provide_caches(args.out.parent)
+    from shard_nipype.io.names import IMAGE_EXTENSIONS
     from shard_nipype.machine import available_cores
     from shard_nipype.outputs.eddy_files import write_images, write_series, write_tables
     from shard_nipype.parallel import serial_blas
     from shard_nipype.pipeline.as_eddy import correct_as_eddy
     from shard_nipype.planning.describe import describe_scan
-    from shard_nipype.planning.eddy_inputs import EXTENSIONS, EddyInputs, plan_eddy
+    from shard_nipype.planning.eddy_inputs import EddyInputs, plan_eddy
 
     extension = _extension()
-    image = args.out if args.out.name.endswith(EXTENSIONS) else Path(f"{args.out}{extension}")
+    image = args.out if args.out.name.endswith(IMAGE_EXTENSIONS) else Path(f"{args.out}{extension}")
     with serial_blas():
         plan = plan_eddy(EddyInputs(**{x.name: getattr(args, x.name) for x in fields(EddyInputs)}))
     check_outputs([image], plan.scan.files)

@@ -14,9 +14,9 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.images import phase_to_radians, read_image
 from shard_nipype.io.mif import is_mif, with_history
-from shard_nipype.io.names import stem_of
+from shard_nipype.io.names import with_extension
 from shard_nipype.io.phase_file import check_phase_file
-from shard_nipype.io.sidecars import beside, read_sidecar
+from shard_nipype.io.sidecars import sidecar_beside
 from shard_nipype.outputs.plain_series import slice_direction, write_series
 from shard_nipype.planning.slices import find_slice_axis
 from shard_nipype.preprocessing.interpolation import Size, acquired_size, interpolation_sentence
@@ -29,7 +29,7 @@ class SeriesFile:
         self.header = read_header(path)
         if max(self.header.shape[4:], default=1) > 1:
             raise InputError(path, f"has the shape {self.header.shape}", "Give a 3-D or 4-D image.")
-        self.sidecar = read_sidecar(path, list(filter(None, [beside(path, ".json")])), {}, ())
+        self.sidecar = sidecar_beside(path)
         self._slice_axis = (
             "ijk".index(slice_axis)
             if slice_axis
@@ -100,4 +100,4 @@ class SeriesFile:
 
 
 def _json_of(image: Path) -> Path:
-    return image.with_name(f"{stem_of(image)}.json")
+    return with_extension(image, ".json")

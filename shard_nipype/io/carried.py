@@ -48,12 +48,6 @@ class GradientTable:
     def rows(self, affine: np.ndarray) -> list[list[float]]:
         return np.column_stack([_turned(self.vectors, fsl_axes(affine)), self.bvalues]).tolist()
 
-    def write(self, stem: Path) -> tuple[Path, Path]:
-        bval, bvec = Path(f"{stem}.bval"), Path(f"{stem}.bvec")
-        for path, table in ((bval, self.bvalues[None]), (bvec, self.vectors.T)):
-            np.savetxt(path, np.round(table, 8) + 0.0, fmt="%.10g")
-        return bval, bvec
-
 
 def find_table(
     header: Header, bval: Path | None = None, bvec: Path | None = None, grad: Path | None = None

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding, Severity
+from shard_nipype.scan import Scan
 
 
 @dataclass
@@ -32,6 +33,12 @@ class Findings:
             yield
         except InputError as error:
             self.warn("metadata-ignored", "check", str(error))
+
+    def added_to(self, scan: Scan) -> Scan:
+        """The scan with these assumptions and warnings after its own, each once."""
+        assumptions = tuple(dict.fromkeys((*scan.assumptions, *self.assumptions)))
+        warnings = tuple(dict.fromkeys((*scan.warnings, *self.warnings)))
+        return replace(scan, assumptions=assumptions, warnings=warnings)
 
     def extend(self, other: "Findings") -> None:
         self.problems += other.problems

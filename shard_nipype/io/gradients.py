@@ -27,19 +27,14 @@ def fsl_axes(affine: np.ndarray) -> np.ndarray:
 
 
 def read_gradients(
-    bval: Path,
-    bvec: Path,
-    affine: np.ndarray,
-    *,
-    b0_threshold: float = B0_THRESHOLD,
-    findings: Findings | None = None,
+    bval: Path, bvec: Path, affine: np.ndarray, *, b0_threshold: float = B0_THRESHOLD
 ) -> tuple[np.ndarray, np.ndarray]:
     """b-values (n,) and unit world directions (n, 3).
 
     b-values below the threshold become 0. Their directions are zero, as are a trace image's.
     """
     table = read_gradient_table(Path(bval), Path(bvec))
-    return interpret_gradients(*table, affine, Path(bvec), b0_threshold, findings)
+    return interpret_gradients(*table, affine, Path(bvec), b0_threshold, Findings())
 
 
 def read_gradient_table(bval: Path, bvec: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -54,10 +49,10 @@ def interpret_gradients(
     affine: np.ndarray,
     source: Path,
     b0_threshold: float,
-    findings: Findings | None,
+    findings: Findings,
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `read_gradients`, from the numbers of a .bval (n,) and a .bvec (n, 3)."""
-    bvalues, vectors = _interpret(bvalues, vectors, source, b0_threshold, findings or Findings())
+    bvalues, vectors = _interpret(bvalues, vectors, source, b0_threshold, findings)
     return bvalues, _unit(vectors @ fsl_axes(affine).T)
 
 
@@ -79,17 +74,37 @@ def read_mrtrix_table(path: Path) -> np.ndarray:
     return table
 
 
+def fsl_vectors(directions: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """(n, 3) directions in world axes, as a .bvec file has them."""
+    return _unit(np.asarray(directions, float) @ np.linalg.inv(fsl_axes(affine)).T)
+
+
 def write_gradients(
-    stem: Path, bvalues: np.ndarray, directions: np.ndarray, affine: np.ndarray
+    stem: Path,
+    bvalues: np.ndarray,
+    directions: np.ndarray,
+    affine: np.ndarray,
+    *,
+    mirrored: bool = False,
 ) -> tuple[Path, Path, Path]:
-    """Writes and returns `stem`.bval, `stem`.bvec and `stem`.b."""
-    bval, bvec, mrtrix = (Path(f"{stem}.{extension}") for extension in ("bval", "bvec", "b"))
-    directions = np.asarray(directions, float)
-    vectors = _unit(directions @ np.linalg.inv(fsl_axes(affine)).T)
-    tables = np.atleast_2d(bvalues), vectors.T, np.column_stack([directions, bvalues])
-    for path, table in zip((bval, bvec, mrtrix), tables, strict=True):
-        np.savetxt(path, np.round(table, 8) + 0.0, fmt="%.10g")  # adding 0 turns -0 into 0
-    return bval, bvec, mrtrix
+    """Writes and returns `stem`.bval, `stem`.bvec and `stem`.b.
+
+    A `mirrored` .bvec has the other sign of x than in FSL's convention.
+    """
+    vectors = fsl_vectors(directions, affine) * [-1 if mirrored else 1, 1, 1]
+    mrtrix = _write_numbers(Path(f"{stem}.b"), np.column_stack([directions, bvalues]))
+    return *write_gradient_table(stem, bvalues, vectors), mrtrix
+
+
+def write_gradient_table(stem: Path, bvalues: np.ndarray, vectors: np.ndarray) -> tuple[Path, Path]:
+    """The inverse of `read_gradient_table`."""
+    bval = _write_numbers(Path(f"{stem}.bval"), np.atleast_2d(bvalues))
+    return bval, _write_numbers(Path(f"{stem}.bvec"), vectors.T)
+
+
+def _write_numbers(path: Path, table: np.ndarray) -> Path:
+    np.savetxt(path, np.round(table, 8) + 0.0, fmt="%.10g")  # adding 0 turns -0 into 0
+    return path
 
 
 def read_bvalues(path: Path) -> np.ndarray:

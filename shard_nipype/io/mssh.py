@@ -9,7 +9,7 @@ import numpy as np
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import read_image
-from shard_nipype.io.names import stem_of
+from shard_nipype.io.names import with_extension
 from shard_nipype.io.text import read_json
 from shard_nipype.model.harmonics import coefficient_count, shell_rows
 from shard_nipype.model.qspace import QSpace
@@ -80,7 +80,7 @@ class Mssh:
 
 def read_mssh(path: Path) -> Mssh:
     coefficients, affine = read_image(path)
-    sidecar = path.with_name(f"{stem_of(path)}.json")
+    sidecar = with_extension(path, ".json")
     stated = read_json(sidecar)
     try:
         shells, orders = tuple(map(float, stated["Shells"])), tuple(map(int, stated["Orders"]))

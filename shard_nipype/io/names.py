@@ -19,6 +19,10 @@ def stem_of(path: Path) -> str:
     return os.path.splitext(path.name.removesuffix(".gz"))[0]
 
 
+def with_extension(image: Path, extension: str) -> Path:
+    return image.with_name(stem_of(image) + extension)
+
+
 def entities_of(path: Path) -> Entities:
     """The entities in a file's name, in order, and its suffix. Empty for any other kind of name.
 

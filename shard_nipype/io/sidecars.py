@@ -11,7 +11,7 @@ from typing import Any
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import ArrayImage, read_header
 from shard_nipype.io.mif import AXIS_KEYS, is_mif
-from shard_nipype.io.names import IMAGE_EXTENSIONS, Entities, entities_of, matches, stem_of
+from shard_nipype.io.names import IMAGE_EXTENSIONS, Entities, entities_of, matches, with_extension
 from shard_nipype.io.text import parse_number, read_json, unreadable
 from shard_nipype.settings import MetadataOverride
 
@@ -114,9 +114,15 @@ def read_sidecar(
     return sidecar
 
 
+def sidecar_beside(image: Path, overrides: Sequence[MetadataOverride] = ()) -> Sidecar:
+    """For an image outside a dataset, which inherits nothing."""
+    path = beside(image, ".json")
+    return read_sidecar(image, [path] if path else [], entities_of(image), overrides)
+
+
 def beside(image: Path, extension: str) -> Path | None:
     """The file with the image's name and another extension, even if it is a broken link."""
-    path = image.with_name(stem_of(image) + extension)
+    path = with_extension(image, extension)
     return path if os.path.lexists(path) and not isinstance(image, ArrayImage) else None
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import Header, read_header
 from shard_nipype.io.images import read_image
+from shard_nipype.io.names import stem_of
 from shard_nipype.io.text import read_table
 
 CUBIC, QUADRATIC = 2016, 2017  # NIfTI intent codes
@@ -27,6 +28,11 @@ def topup_field(fieldcoef: Path, reference: Path) -> tuple[np.ndarray, np.ndarra
     if np.linalg.det(grid.affine) > 0:  # FSL counts x backwards in such images
         field = field[::-1]
     return field.astype(np.float32), grid.affine
+
+
+def movpar_beside(fieldcoef: Path) -> Path:
+    """The name that topup gives to the movements of its inputs."""
+    return fieldcoef.with_name(stem_of(fieldcoef).removesuffix("fieldcoef") + "movpar.txt")
 
 
 def check_movpar(movpar: Path) -> None:

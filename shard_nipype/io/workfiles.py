@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from shard_nipype.io.headers import CARRIED, Header, opened, read_header
 from shard_nipype.io.images import nifti_header, read_image
-from shard_nipype.io.names import stem_of
+from shard_nipype.io.names import with_extension
 from shard_nipype.io.text import read_json, write_json
 
 _DATA_OFFSET, _SLOPE_OFFSET = 108, 112  # bytes: where NIfTI-1 has vox_offset and scl_slope
@@ -22,10 +22,7 @@ _COMMENT = 6  # the code of a header extension that holds text
 def create_array(path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """A writable, memory-mapped .npy file of zeros."""
     array = np.lib.format.open_memmap(path, "w+", dtype, shape)
-    # Claim the space now: on a full disk, a write to a mapped hole would kill the process.
-    if hasattr(os, "posix_fallocate"):
-        with path.open("r+b") as file:
-            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+    _claim_space(path, path.stat().st_size)
     return array
 
 
@@ -60,19 +57,22 @@ def create_image(
         text += b" " * (-(len(text) + 8) % 16)
         header[-4:] = struct.pack("<4B2i", 1, 0, 0, 0, len(text) + 8, _COMMENT) + text
         struct.pack_into("<f", header, _DATA_OFFSET, len(header))
-    size = len(header) + math.prod(shape) * np.dtype(dtype).itemsize
-    with path.open("wb") as file:
-        file.write(header)
+    path.write_bytes(header)
+    _claim_space(path, len(header) + math.prod(shape) * np.dtype(dtype).itemsize)
+    return np.asarray(np.memmap(path, dtype, "r+", len(header), shape))
+
+
+def _claim_space(path: Path, size: int) -> None:
+    """On a full disk, a write to a mapped hole would kill the process."""
+    with path.open("r+b") as file:
         file.truncate(size)
-        # Claim the space now: on a full disk, a write to a mapped hole would kill the process.
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, size)
-    return np.asarray(np.memmap(path, dtype, "r+", len(header), shape))
 
 
 def read_description(path: Path) -> dict[str, Any]:
     """From an image's sidecar, or else from `create_image`'s copy in its header; or nothing."""
-    sidecar, header = path.with_name(f"{stem_of(path)}.json"), read_header(path)
+    sidecar, header = with_extension(path, ".json"), read_header(path)
     if sidecar.exists():
         return read_json(sidecar)
     if header.metadata:

@@ -7,11 +7,9 @@ import numpy as np
 from shard_nipype.io.text import write_json
 from shard_nipype.io.tsv import Table, write_table
 from shard_nipype.outputs.result import Result
-from shard_nipype.outputs.sidecars import FORMAT_VERSION, convergence, shard_basis
+from shard_nipype.outputs.sidecars import convergence, shard_basis
 from shard_nipype.outputs.spaces import write_anatomical_space, write_own_space
 from shard_nipype.outputs.tables import describe_columns, shots_table, write_release_files
-
-__all__ = ["FORMAT_VERSION", "write_derivatives"]
 
 
 def write_derivatives(result: Result, folder: Path) -> None:

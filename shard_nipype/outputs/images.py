@@ -22,14 +22,17 @@ def model_factors(scan: Scan, coefficients: Coefficients, unit: float) -> np.nda
     return coefficients.basis(scan) * np.float32(unit)
 
 
-def mssh_factors(scan: Scan, coefficients: Coefficients, unit: float) -> np.ndarray:
+def mssh_factors(
+    scan: Scan, coefficients: Coefficients, unit: float, grid: OutputGrid
+) -> np.ndarray:
     """(harmonic, shell, coefficient): they lay the shells side by side, filled up with zeros."""
     qspace = QSpace.of(scan, coefficients.orders)
-    return (qspace.harmonics(np.array(qspace.nodes)).swapaxes(0, 1) * unit).astype(np.float32)
+    factors = (qspace.harmonics(np.array(qspace.nodes)).swapaxes(0, 1) * unit).astype(np.float32)
+    return _turned(factors, grid)
 
 
-def turned_harmonics(factors: np.ndarray, grid: OutputGrid) -> np.ndarray:
-    """`mssh_factors` for the world axes of the grid's space, whose rotation is R: f'(Rg) = f(g)."""
+def _turned(factors: np.ndarray, grid: OutputGrid) -> np.ndarray:
+    """For the world axes of the grid's space, whose rotation is R: f'(Rg) = f(g)."""
     if np.array_equal(grid.pose, np.eye(4)):
         return factors
     order = next(order for order in count(0, 2) if coefficient_count(order) >= len(factors))

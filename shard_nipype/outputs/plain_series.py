@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.io.carried import SCHEME, GradientTable
+from shard_nipype.io.gradients import write_gradient_table
 from shard_nipype.io.images import nifti_header, write_parts
 from shard_nipype.io.mif import Strides, as_stored, is_mif, mif_header
 from shard_nipype.io.names import stem_of
@@ -63,7 +64,7 @@ def write_beside(
     """Returns those of bval, bvec and sidecar that there are."""
     stem, files = image.with_name(stem_of(image)), dict[str, Path]()
     if table:
-        files["bval"], files["bvec"] = table.write(stem)
+        files["bval"], files["bvec"] = write_gradient_table(stem, table.bvalues, table.vectors)
     if values := _without_scheme(metadata):
         files["sidecar"] = Path(f"{stem}.json")
         write_json(files["sidecar"], {key: _typed(key, value) for key, value in values.items()})

@@ -36,10 +36,8 @@ def atomic_write(path: Path, content: bytes | str) -> None:
         partial.write_bytes(data)
 
 
-def is_published(out_dir: Path, name: str, fingerprint: Fingerprint | str) -> bool:
+def is_published(out_dir: Path, name: str, fingerprint: Fingerprint) -> bool:
     """Whether the scan's result was made from `fingerprint`, and all its files are complete."""
-    if isinstance(fingerprint, str):  # a digest alone, as in the first release's manifests
-        fingerprint = Fingerprint(fingerprint)
     manifest = read_manifest(manifest_path(out_dir, name))
     stored = manifest.fingerprint
     return bool(stored and stored.matches(fingerprint) and _are_complete(out_dir, manifest.sizes))

@@ -8,6 +8,7 @@ import numpy as np
 from shard_nipype.finding import verdict
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
+from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.io.tsv import Table
 from shard_nipype.model.bounds import within_bounds
 from shard_nipype.model.nominal import at_nominal_gradients
@@ -79,6 +80,21 @@ class Result:
         if self.settings.method.bounds_signal:
             fit = within_bounds(fit, self.acquisition.scan, self.threads)
         return Space(grid, fit, None if measured is None else measured.T)
+
+    def maps_on(self, grid: OutputGrid, maps: np.ndarray) -> np.ndarray:
+        """Images (n, z, y, x) of the reconstruction, as a file on that grid holds them."""
+        affine = self.acquisition.grid.affine
+        return grid.embed(np.array([resample(Image(each, affine), grid.head) for each in maps]))
+
+    def mask_on(self, grid: OutputGrid) -> np.ndarray:
+        return self.maps_on(grid, self.mask[None])[..., 0] > 0.5
+
+    def field_on(self, grid: OutputGrid) -> np.ndarray | None:
+        """In Hz, and continued beyond the head."""
+        if self.field is None:
+            return None
+        hz = Image(self.field.hz.values, self.field.affine)
+        return grid.to_file_order(resample(hz, grid.whole, mode="nearest"))
 
     @property
     def warnings(self) -> tuple[str, ...]:

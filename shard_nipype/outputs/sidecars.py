@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from shard_nipype import __version__, finding
-from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.model.shard import learn_basis
 from shard_nipype.outputs.result import Result
 from shard_nipype.scan import Scan
@@ -48,7 +47,7 @@ def record(result: Result) -> dict[str, Any]:
         "Findings": list(map(finding.record, result.warnings)),
         "Assumptions": result.assumptions,
         "VolumesPerShell": result.acquisition.volumes_per_shell.tolist(),
-        "VoxelSize": voxel_sizes(np.array(scan.runs[0].affine)).round(4).tolist(),
+        "VoxelSize": scan.runs[0].voxel_sizes.round(4).tolist(),
         "SliceThickness": scan.runs[0].thickness,
         "SliceEncodingDirection": "ijk"[scan.runs[0].slice_axis],
         "SlicesPerShot": max(map(len, scan.runs[0].shots)),

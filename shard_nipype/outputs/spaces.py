@@ -22,7 +22,7 @@ from shard_nipype.io.text import write_json
 from shard_nipype.model.qspace import QSpace
 from shard_nipype.outputs.anatomy import read_anatomy
 from shard_nipype.outputs.grad_dev import CONVENTION, deviates, grad_dev
-from shard_nipype.outputs.images import model_factors, mssh_factors, turned_harmonics, write_summed
+from shard_nipype.outputs.images import model_factors, mssh_factors, write_summed
 from shard_nipype.outputs.result import Result, Space
 from shard_nipype.outputs.sidecars import FORMAT_VERSION, record
 from shard_nipype.scan import Anatomy, EstimatedField, Scan
@@ -35,14 +35,13 @@ _ACQUIRED_AXES = (
 
 
 def write_own_space(result: Result, folder: Path) -> None:
-    scan, b0, grid = result.acquisition.scan, result.field, result.own.grid
+    scan, grid = result.acquisition.scan, result.own.grid
     stem, common = str(folder / scan.name), _common(scan, _runs(scan))
     _write_space(stem, result, result.own, common, record(result))
-    if b0 is not None:
-        hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
+    if (hz := result.field_on(grid)) is not None:
         nominal = isinstance(scan.field, EstimatedField) and scan.field.nominal
         sidecar = common | {"Units": "Hz", "NominalScale": nominal}
-        _write(f"{stem}_desc-preproc_fieldmap", grid.to_file_order(hz), grid.affine, sidecar)
+        _write(f"{stem}_desc-preproc_fieldmap", hz, grid.affine, sidecar)
 
 
 def write_anatomical_space(result: Result, folder: Path) -> None:
@@ -51,14 +50,11 @@ def write_anatomical_space(result: Result, folder: Path) -> None:
     assert scan.anatomy and space
     stem, label, pose = str(folder / scan.name), scan.anatomy.space, space.grid.pose
     common = _common(scan, [*_runs(scan), scan.anatomy.source]) | _reference(scan)
+    # FSL's convention negates x in an LPS image. QSIPrep's does not, and QSIRecon follows it.
     in_voxel_axes = scan.anatomy.axes == "LPS"
     about = {key: value for key, value in record(result).items() if key not in _ACQUIRED_AXES}
     about["BVecConvention"] = "DIPY" if in_voxel_axes else "FSL"
     _write_space(f"{stem}_space-{label}", result, space, common, about, mirrored=in_voxel_axes)
-    if in_voxel_axes:
-        # FSL's convention negates x in an LPS image. QSIPrep's does not, and QSIRecon follows it.
-        bvec = Path(f"{stem}_space-{label}_desc-preproc_dwi.bvec")
-        np.savetxt(bvec, np.loadtxt(bvec, ndmin=2) * [[-1], [1], [1]] + 0.0, fmt="%.10g")
     for source, target, matrix in (("dwiref", label, pose), (label, "dwiref", np.linalg.inv(pose))):
         write_itk_transform(Path(f"{stem}_from-{source}_to-{target}_mode-image_xfm.txt"), matrix)
 
@@ -126,25 +122,21 @@ def _write_space(
         voxels["VoxelGradients"] = "nominal"
     write_json(Path(f"{series}.json"), common | shells | about | voxels)
     # The head sees each gradient as before: the two have turned together.
-    write_gradients(Path(series), scan.bvalues, grid.turned(scan.directions), grid.affine)
+    directions = grid.turned(scan.directions)
+    write_gradients(Path(series), scan.bvalues, directions, grid.affine, mirrored=mirrored)
 
-    mssh, factors = (
-        f"{stem}_desc-shard_mssh",
-        turned_harmonics(mssh_factors(scan, coefficients, unit), grid),
-    )
+    mssh, factors = f"{stem}_desc-shard_mssh", mssh_factors(scan, coefficients, unit, grid)
     write_summed(Path(f"{mssh}.nii.gz"), acquisition, factors, images, threads, grid)
     convention = {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"}
     write_json(Path(f"{mssh}.json"), common | shells | convention)
 
     reference = grid.embed(coefficients.shell_means()[0] * unit)
     _write(f"{stem}_dwiref", reference, grid.affine, common | {"SkullStripped": False})
-    cnr = [resample(Image(each, acquisition.grid.affine), grid.head) for each in result.cnr]
-    _write(f"{stem}_stat-cnr_dwimap", grid.embed(np.array(cnr)), grid.affine, common | shells)
-    mask = grid.embed(resample(Image(result.mask, acquisition.grid.affine), grid.head) > 0.5)
+    cnr, mask = result.maps_on(grid, result.cnr), result.mask_on(grid)
+    _write(f"{stem}_stat-cnr_dwimap", cnr, grid.affine, common | shells)
     _write(f"{stem}_desc-brain_mask", mask, grid.affine, common | {"Type": "Brain"})
     if (errors := result.accuracy.errors) is not None:
-        maps = [resample(Image(each, acquisition.grid.affine), grid.head) for each in errors]
-        inside = np.maximum(grid.embed(np.array(maps)), 0) * mask[..., None]
+        inside = np.maximum(result.maps_on(grid, errors), 0) * mask[..., None]
         _write(f"{stem}_stat-error_dwimap", inside, grid.affine, common | shells | {"Units": "%"})
 
 

@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 from shard_nipype.arguments import as_settings, public
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import log_pose
-from shard_nipype.geometry.resampling import Image, resample
-from shard_nipype.io.gradients import fsl_axes
+from shard_nipype.io.gradients import fsl_vectors
 from shard_nipype.outputs.grad_dev import deviates, grad_dev
-from shard_nipype.outputs.images import model_factors, mssh_factors, summed, turned_harmonics
+from shard_nipype.outputs.images import model_factors, mssh_factors, summed
 from shard_nipype.outputs.result import RESULT, Result, Space
 from shard_nipype.parallel import serial_blas
 from shard_nipype.pipeline import table
@@ -203,26 +202,20 @@ def _as_arrays(result: Result, space: Space) -> Corrected:
     grid, fitted, series = space.grid, space.coefficients, space.measured
     if series is None:
         series = summed(grid, model_factors(scan, fitted, unit), fitted.images)
-    harmonics = turned_harmonics(mssh_factors(scan, fitted, unit), grid)
-    vectors = grid.turned(scan.directions) @ np.linalg.inv(fsl_axes(grid.affine)).T
-    field = None
-    if b0 := result.field:
-        hz = resample(Image(b0.hz.values, b0.affine), grid.whole, mode="nearest")
-        field = grid.to_file_order(hz)
     return Corrected(
         series=series,
         bvals=scan.bvalues,
-        bvecs=vectors,
-        coefficients=summed(grid, harmonics, fitted.images),
+        bvecs=fsl_vectors(grid.turned(scan.directions), grid.affine),
+        coefficients=summed(grid, mssh_factors(scan, fitted, unit, grid), fitted.images),
         shells=np.array([shell.bvalue for shell in scan.shells]),
-        mask=grid.embed(resample(Image(result.mask, acquisition.grid.affine), grid.head) > 0.5),
+        mask=result.mask_on(grid),
         poses=_by_slice(acquisition, log_pose(result.poses)),
         weights=_by_slice(acquisition, result.weights.shots),
         warnings=result.warnings,
         affine=grid.affine,
         filled=result.filled,
         quality=result.quality,
-        field=field,
+        field=result.field_on(grid),
         transform=grid.pose,
         grad_dev=grad_dev(scan, grid) if deviates(scan, space.measured is not None) else None,
     )

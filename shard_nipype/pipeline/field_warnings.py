@@ -83,12 +83,11 @@ def completed(name: str, share: float, evidence: str) -> Finding:
 
 
 def borrowed(scan: Scan, runs: Sequence[int]) -> Finding:
-    names = ", ".join(scan.runs[run].image.name for run in runs)
     return Finding(
         "field-borrowed",
         "check",
-        f"{names}: there is no usable field of their own, so the field of other runs is applied. "
-        "Check the distortion correction in the report, or pass --separate-all-dwis.",
+        f"{scan.names_of(runs)}: there is no usable field of their own, so the field of other runs "
+        "is applied. Check the distortion correction in the report, or pass --separate-all-dwis.",
     )
 
 

@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding
-from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.io.config import absolute
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header, read_header
@@ -90,7 +89,7 @@ def check_image(image: Path, run: Run) -> None:
         )
     own, theirs = _extents(header).max(), _run_extents(run).max()
     # A scan may be a small crop, but then its voxels are not much finer than the anatomy's.
-    coarser = header.voxel_sizes.min() > 2 * voxel_sizes(np.array(run.affine)).min()
+    coarser = header.voxel_sizes.min() > 2 * run.voxel_sizes.min()
     if own * _WRONG_UNIT < theirs or (own > _WRONG_UNIT * theirs and coarser):
         raise _WrongUnit(
             image,
@@ -183,7 +182,7 @@ def _is_newborn(scan: Scan, settings: Settings, images: Sequence[Path]) -> bool:
     run = scan.runs[0]
     volume = read_volumes(run.image, [run.volumes[int(np.argmin(run.bvalues))]])[..., 0]
     brain = ndimage.binary_opening(volume > _BRAIN * bright_level(volume))
-    brain, sizes = ndimage.binary_fill_holes(brain), voxel_sizes(np.array(run.affine))
+    brain, sizes = ndimage.binary_fill_holes(brain), run.voxel_sizes
     areas = [
         np.moveaxis(brain, axis, 0).sum(axis=(1, 2)).max() * sizes.prod() / sizes[axis]
         for axis in range(3)
@@ -202,4 +201,4 @@ def _extents(header: Header) -> np.ndarray:
 
 
 def _run_extents(run: Run) -> np.ndarray:
-    return voxel_sizes(np.array(run.affine)) * run.shape
+    return run.voxel_sizes * run.shape

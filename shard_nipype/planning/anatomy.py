@@ -11,7 +11,6 @@ from nibabel.orientations import io_orientation
 
 from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding
-from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import read_header
 from shard_nipype.io.names import entities_of
@@ -34,7 +33,7 @@ _TYPICAL_HZ = 100  # of the B0 field beside the sinuses, at 3 T
 
 
 def check_resolution(scan: Scan, settings: Settings) -> None:
-    finest = min(voxel_sizes(np.array(run.affine)).min() for run in scan.runs)
+    finest = min(run.voxel_sizes.min() for run in scan.runs)
     size, least = settings.output_resolution, finest / _MOST_UPSAMPLING
     if size and size < 0.999 * least:
         cause = f"{size:g} mm is far finer than the {finest:.3g} mm of {scan.name}"
@@ -51,20 +50,19 @@ def with_anatomy(
     if "anat" not in settings.output_spaces or not scans:
         return list(scans)
     findings = Findings()
-    assumptions, warnings = findings.assumptions, findings.warnings
     image = anatomical_image(scans[0], settings, dataset, derivatives, findings)
     if image is None:
         text = (
             f"No T1w or T2w image of sub-{scans[0].subject} was found, so the scan is written only "
             "in its own space. Add one to its anat folder, or name one with --anat."
         )
-        warnings.append(Finding("no-anatomy", "check", text))
-        return [replace(scan, warnings=(*scan.warnings, *warnings)) for scan in scans]
+        findings.warn("no-anatomy", "check", text)
+        return list(map(findings.added_to, scans))
 
     spacings = np.array([_along_world_axes(scan) for scan in scans])
     x, y, z = (settings.output_resolution or size for size in spacings.min(axis=0).tolist())
     if not settings.output_resolution and np.ptp(spacings, axis=0).max() > 0.01:
-        assumptions.append(
+        findings.assumptions.append(
             f"The session's scans share one grid in the space of {image.name}, with their finest "
             f"spacing: {x:.3g} × {y:.3g} × {z:.3g} mm."
         )
@@ -74,15 +72,8 @@ def with_anatomy(
     anatomy = Anatomy(image, space_of(image), (x, y, z), source or image.name, mask)
     anatomy = _with_products(anatomy, settings, findings)
     widest = max(scans, key=_field_of_view)
-    return [
-        replace(
-            scan,
-            anatomy=replace(anatomy, written=scan is widest),
-            assumptions=(*scan.assumptions, *assumptions),
-            warnings=(*scan.warnings, *warnings, *_distortion_warnings(scan, image)),
-        )
-        for scan in scans
-    ]
+    placed = (replace(x, anatomy=replace(anatomy, written=x is widest)) for x in scans)
+    return [_with_distortion_warning(findings.added_to(scan), image) for scan in placed]
 
 
 def _with_products(anatomy: Anatomy, settings: Settings, findings: Findings) -> Anatomy:
@@ -105,7 +96,7 @@ def _with_products(anatomy: Anatomy, settings: Settings, findings: Findings) -> 
             "without which QSIRecon cannot start. Run smriprep, or qsiprep or nibabies with "
             "--anat-only, and give its output folder with --derivatives."
         )
-        findings.warnings.append(Finding("no-template-transforms", "note", text))
+        findings.warn("no-template-transforms", "note", text)
     if ready and not settings.for_qsirecon:
         findings.assumptions.append(
             f"The outputs in space-{space} follow BIDS. For QSIRecon add --for-qsirecon, since "
@@ -144,20 +135,20 @@ def _shares_space(path: Path, image: Path) -> bool:
 
 def _along_world_axes(scan: Scan) -> np.ndarray:
     """The first run's spacing, along the voxel axes nearest to x, y and z."""
-    affine = np.array(scan.runs[0].affine)
-    return voxel_sizes(affine)[np.argsort(io_orientation(affine)[:, 0])].round(4)
+    run = scan.runs[0]
+    return run.voxel_sizes[np.argsort(io_orientation(np.array(run.affine))[:, 0])].round(4)
 
 
 def _field_of_view(scan: Scan) -> float:
     return float(np.prod(scan.runs[0].shape) * np.prod(_along_world_axes(scan)))
 
 
-def _distortion_warnings(scan: Scan, image: Path) -> list[str]:
+def _with_distortion_warning(scan: Scan, image: Path) -> Scan:
     if scan.field:
-        return []
+        return scan
     run, size = scan.runs[0], "several mm"
     if (encoding := run.encodings[0]) and encoding.readout:
-        shift = _TYPICAL_HZ * encoding.readout * voxel_sizes(np.array(run.affine))[encoding.axis]
+        shift = _TYPICAL_HZ * encoding.readout * run.voxel_sizes[encoding.axis]
         size = f"{shift:.0f} mm for an off-resonance of {_TYPICAL_HZ} Hz"
     text = (
         f"{scan.name} is not corrected for susceptibility distortion, so it cannot match "
@@ -166,4 +157,4 @@ def _distortion_warnings(scan: Scan, image: Path) -> list[str]:
         "Add a field map or b=0 volumes with the opposite phase encoding, or pass "
         "--field-from-anat."
     )
-    return [Finding("anatomy-without-field", "note", text)]
+    return replace(scan, warnings=(*scan.warnings, Finding("anatomy-without-field", "note", text)))

@@ -21,6 +21,7 @@ from shard_nipype.planning.runs import RunFiles, resolve_epi
 from shard_nipype.settings import Settings
 
 _MEASURED = ("fieldmap", "phasediff", "phase1", "fieldcoef")
+_FIELD_MAPS = (*_MEASURED, "epi")
 _NATIVE_SPACES = (None, "orig", "dwi", "dwiref", "native", "scanner")
 
 
@@ -73,7 +74,7 @@ class Companions:
             if (session := folder.relative_to(root)) != self._session:
                 other = Companions(self._dataset, session, wanted=self._wanted)
                 with suppress(InputError):  # a fault there is that session's
-                    sidecars += other._field_sidecars((*_MEASURED, "epi"))
+                    sidecars += other._field_sidecars(_FIELD_MAPS)
         return [sidecar.image for sidecar in _made_for(sidecars, runs)]
 
     def epi_maps(
@@ -102,7 +103,7 @@ class Companions:
 
     def unlinked(self) -> list[Path]:
         """Field maps that do not say what they are for."""
-        sidecars = self._field_sidecars((*_MEASURED, "epi"))
+        sidecars = self._field_sidecars(_FIELD_MAPS)
         return [sidecar.image for sidecar in sidecars if not _has_links(sidecar)]
 
     def mask(self, runs: Sequence[RunFiles], findings: Findings) -> Path | None:
@@ -162,7 +163,7 @@ class Companions:
     def _linked(
         self, suffixes: Sequence[str], runs: Sequence[RunFiles], findings: Findings
     ) -> list[Sidecar]:
-        sidecars = self._field_sidecars((*_MEASURED, "epi"))
+        sidecars = self._field_sidecars(_FIELD_MAPS)
         linked = _made_for(sidecars, runs)
         if not linked and self._only_for_diffusion(sidecars, runs):
             linked = sidecars

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.model.qspace import is_continuous
 from shard_nipype.planning.encodings import describe_encoding
 from shard_nipype.scan import EstimatedField, MeasuredField, Run, Scan
@@ -22,7 +21,7 @@ def describe_scan(scan: Scan, settings: Settings) -> str:
         "field": [_field(scan, settings)],
         "mask": [str(scan.mask or "made from the data")],
         "space": [f"also {scan.anatomy.space}, from {scan.anatomy.image}"] if scan.anatomy else [],
-        "supplied": _priors(scan),
+        "supplied": _supplied(scan),
         "steps": _steps(scan, settings),
         "assumed": scan.assumptions,
         "warning": scan.warnings,
@@ -49,10 +48,9 @@ def _runs(scan: Scan, settings: Settings) -> Iterator[str]:
     elif settings.separate_all_dwis:
         yield "corrected on its own (--separate-all-dwis)"
     for run in scan.runs:
-        sizes = voxel_sizes(np.array(run.affine))
         yield (
             f"{run.image.name}: {len(run.volumes)} volumes of {' × '.join(map(str, run.shape))} "
-            f"voxels, {' × '.join(f'{size:.3g}' for size in sizes)} mm"
+            f"voxels, {' × '.join(f'{size:.3g}' for size in run.voxel_sizes)} mm"
             + (", with phase" if run.phase else "")
         )
         yield f"  {_shots(run)}"
@@ -91,8 +89,7 @@ def _shells(scan: Scan) -> Iterator[str]:
 
 def _field(scan: Scan, settings: Settings) -> str:
     later = (
-        f"; for {', '.join(scan.runs[run].image.name for run in each.runs)}: "
-        + _source(each.field, scan, settings)
+        f"; for {scan.names_of(each.runs)}: {_source(each.field, scan, settings)}"
         for each in scan.later_fields
     )
     return _source(scan.field, scan, settings) + "".join(later)
@@ -117,7 +114,7 @@ def _source(field: MeasuredField | EstimatedField | None, scan: Scan, settings: 
     return f"none{reason}, so susceptibility distortion is not corrected{advice}"
 
 
-def _priors(scan: Scan) -> list[str]:
+def _supplied(scan: Scan) -> list[str]:
     supplied = scan.supplied
     given = {
         "slice weights": supplied.slice_weights,

@@ -16,9 +16,10 @@ from shard_nipype.io.flirt import read_rigid_matrix, world_to_fsl
 from shard_nipype.io.gradients import interpret_gradients, read_gradient_table
 from shard_nipype.io.headers import Header, array_image, read_header
 from shard_nipype.io.images import read_image
-from shard_nipype.io.names import stem_of
+from shard_nipype.io.names import IMAGE_EXTENSIONS
 from shard_nipype.io.sidecars import read_sidecar
 from shard_nipype.io.text import read_table, read_vector
+from shard_nipype.io.topup import movpar_beside
 from shard_nipype.planning.companions import Companions
 from shard_nipype.planning.runs import RunFiles
 from shard_nipype.planning.scans import resolve_session
@@ -26,8 +27,6 @@ from shard_nipype.planning.slices import Shots, multiband_groups
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.b0 import B0Field
 from shard_nipype.settings import Settings
-
-EXTENSIONS = (".nii.gz", ".nii")
 
 _ENTITIES = {"sub": "eddy", "suffix": "dwi"}
 _HEAD_RADIUS_MM = 50.0
@@ -73,7 +72,7 @@ class EddyPlan:
             remedy = "Correct the vectors, or remove such volumes from the series and its tables."
             raise InputError(inputs.bvecs, cause, remedy)
         bvalues, directions = interpret_gradients(
-            *self.table, affine, inputs.bvecs, self.settings.b0_threshold, None
+            *self.table, affine, inputs.bvecs, self.settings.b0_threshold, Findings()
         )
         wrong = ~np.isclose(bvalues, scan.bvalues) | ~np.isclose(directions, scan.directions).all(1)
         if wrong.any():
@@ -120,15 +119,15 @@ def plan_eddy(inputs: EddyInputs) -> EddyPlan:
 
 def without_extension(name: Path) -> str:
     text = str(name)
-    return next((text.removesuffix(end) for end in EXTENSIONS if text.endswith(end)), text)
+    return next((text.removesuffix(end) for end in IMAGE_EXTENSIONS if text.endswith(end)), text)
 
 
 def find_image(name: Path, option: str) -> Path:
     """FSL names an image with any extension, or with none."""
-    if name.name.endswith(EXTENSIONS) and os.path.lexists(name):
+    if name.name.endswith(IMAGE_EXTENSIONS) and os.path.lexists(name):
         return name
     stem = without_extension(name)
-    found = [path for end in EXTENSIONS if os.path.lexists(path := Path(stem + end))]
+    found = [path for end in IMAGE_EXTENSIONS if os.path.lexists(path := Path(stem + end))]
     if len(found) > 1:
         cause = f"could be {found[0].name} or {found[1].name}"
         raise InputError(name, cause, f"Give {option} with its extension, or remove one of them.")
@@ -193,7 +192,7 @@ def _on_series(path: Path, series: Header, matrix: np.ndarray | None, findings: 
             f"{path.name} is laid on the voxels of {series.path.name}, as in FSL, although its "
             f"header puts it up to {distance:.0f} mm from there. Check that the two match."
         )
-        findings.warnings.append(Finding("eddy-header-differs", "check", text))
+        findings.warn("eddy-header-differs", "check", text)
     return array_image(str(path), read_image(path)[0], affine)
 
 
@@ -223,8 +222,7 @@ def _multiband_shots(slices: int, inputs: EddyInputs) -> Shots:
 def _topup_pose_warnings(inputs: EddyInputs, series: Header) -> list[str]:
     """The index names rows of topup's movements too. The first volume's should be at rest."""
     assert inputs.topup is not None
-    coefficients = _topup_coefficients(inputs.topup)
-    movpar = coefficients.with_name(stem_of(coefficients).removesuffix("fieldcoef") + "movpar.txt")
+    movpar = movpar_beside(_topup_coefficients(inputs.topup))
     row = int(read_vector(inputs.index)[0])
     if not movpar.exists() or row > len(movements := read_table(movpar)):
         return []

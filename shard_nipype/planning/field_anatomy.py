@@ -55,5 +55,4 @@ def with_undistorted(
             )
         field = EstimatedField(nominal=nominal, from_anatomy=True)
         scan = replace(scan, field=field, undistorted=image)
-    assumptions = (*scan.assumptions, *findings.assumptions)
-    return replace(scan, assumptions=assumptions, warnings=(*scan.warnings, *findings.warnings))
+    return findings.added_to(scan)

@@ -12,8 +12,8 @@ from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header, read_header
 from shard_nipype.io.images import is_blank
 from shard_nipype.io.names import IMAGE_EXTENSIONS, Entities, entities_of, fill_in, stem_of, without
-from shard_nipype.io.sidecars import Sidecar, beside, read_sidecar
-from shard_nipype.io.topup import CUBIC, QUADRATIC, check_coefficients, check_movpar
+from shard_nipype.io.sidecars import Sidecar, sidecar_beside
+from shard_nipype.io.topup import CUBIC, QUADRATIC, check_coefficients, check_movpar, movpar_beside
 from shard_nipype.planning.runs import echo_time
 from shard_nipype.scan import MeasuredField
 from shard_nipype.settings import Settings
@@ -68,13 +68,9 @@ def files_from_settings(settings: Settings, name: str) -> FieldFiles:
     def located(path: Path | None) -> Path | None:
         return fill_in(path, name) if path else None
 
-    def sidecar_of(path: Path) -> Sidecar:
-        files = [file for file in [beside(path, ".json")] if file]
-        return read_sidecar(path, files, entities_of(path), settings.metadata)
-
     image = located(settings.field)
     assert image is not None
-    sidecar = sidecar_of(image)
+    sidecar = sidecar_beside(image, settings.metadata)
     if settings.field_units:
         sidecar.update([("Units", settings.field_units)], "--field-units")
     second = sibling(image, "phase2") if _suffix(image) == "phase1" else None
@@ -82,7 +78,7 @@ def files_from_settings(settings: Settings, name: str) -> FieldFiles:
     return FieldFiles(
         image,
         sidecar,
-        sidecar_of(second) if second else None,
+        sidecar_beside(second, settings.metadata) if second else None,
         located(settings.field_magnitude) or (derived_magnitude(image) if is_bids else None),
         located(settings.field_reference),
         located(settings.field_movpar),
@@ -204,7 +200,7 @@ def _topup(files: FieldFiles, header: Header, series: Header, findings: Findings
             f"{files.image.name} holds topup's coefficients, taken to be for the grid of "
             f"{series.path.name} (see --field-reference)."
         )
-    usual = files.image.with_name(stem_of(files.image).removesuffix("fieldcoef") + "movpar.txt")
+    usual = movpar_beside(files.image)
     movpar = files.movpar or (usual if os.path.lexists(usual) else None)
     if movpar:
         check_movpar(movpar)

@@ -12,7 +12,7 @@ from shard_nipype.errors import InputError
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.names import natural_key
 from shard_nipype.planning.encodings import world_direction
-from shard_nipype.planning.runs import RunFiles, echo_time
+from shard_nipype.planning.runs import RunFiles, echo_time, names_of
 from shard_nipype.scan import SAME_DIRECTION, Encoding, Run, Scan
 
 SAME_ECHO_SECONDS = 0.0005
@@ -167,7 +167,7 @@ def review_merge(runs: Sequence[RunFiles], unwarped: bool, findings: Findings) -
     if len(runs) < 2:
         return
     apart = "pass --separate-all-dwis to correct each run on its own"
-    names = ", ".join(series.image.name for series in runs)
+    names = names_of(runs)
     if not in_acquisition_order(runs)[1]:
         findings.assumptions.append(
             "The runs have no AcquisitionTime, so they are taken in the order of their names."

@@ -13,7 +13,7 @@ from shard_nipype.geometry.warp import Warp, bent_pixels
 from shard_nipype.io.findings import Findings
 from shard_nipype.io.headers import Header, read_header
 from shard_nipype.io.names import Entities, entities_of, fill_in, shared_name
-from shard_nipype.io.sidecars import Dataset, Sidecar, beside, read_sidecar
+from shard_nipype.io.sidecars import Dataset, Sidecar, sidecar_beside
 from shard_nipype.io.text import read_text
 from shard_nipype.scan import ALL_AXES, MeasuredField, Nonlinearity, Run, Scan, Vector
 from shard_nipype.settings import Settings
@@ -64,9 +64,9 @@ def with_bent_anatomy(scan: Scan, settings: Settings, dataset: Dataset | None) -
 
     def of_image(image: Path, findings: Findings) -> Nonlinearity | None:
         if dataset and image.is_relative_to(dataset.root):
-            return _of_companion(dataset.sidecar(image), scan.runs[0], findings)
-        files = [path for path in [beside(image, ".json")] if path]
-        sidecar = read_sidecar(image, files, entities_of(image), settings.metadata)
+            sidecar = dataset.sidecar(image)
+        else:
+            sidecar = sidecar_beside(image, settings.metadata)
         return _of_companion(sidecar, scan.runs[0], findings)
 
     # What another pipeline made of the image would no longer fit it.
@@ -78,11 +78,7 @@ def with_bent_anatomy(scan: Scan, settings: Settings, dataset: Dataset | None) -
     elif scan.undistorted:
         with suppress(InputError):  # It only checks a field, and the scan does not depend on it.
             scan = replace(scan, undistorted_nonlinearity=of_image(scan.undistorted, Findings()))
-    return replace(
-        scan,
-        assumptions=tuple(dict.fromkeys((*scan.assumptions, *findings.assumptions))),
-        warnings=tuple(dict.fromkeys((*scan.warnings, *findings.warnings))),
-    )
+    return findings.added_to(scan)
 
 
 def _of_companion(sidecar: Sidecar, run: Run, findings: Findings) -> Nonlinearity | None:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.errors import InputError
-from shard_nipype.finding import Finding
 from shard_nipype.io.carried import SCHEME, GradientTable, find_table
 from shard_nipype.io.config import absolute
 from shard_nipype.io.findings import Findings
@@ -107,7 +106,7 @@ def _sidecar(run: PlainRun, series: RunFiles, settings: Settings) -> Sidecar:
                 f"{path.name}: its {' and '.join(keys)} cannot be applied to {image.name}, whose "
                 "axes may differ from the NIfTI's. Convert the NIfTI with mrconvert -json_import."
             )
-            findings.warnings.append(Finding("mif-sidecar", "check", text))
+            findings.warn("mif-sidecar", "check", text)
     header = read_header(image)
     if header.slice_directions and sidecar.sources["SliceEncodingDirection"] == image:
         first, *others = header.slice_directions
@@ -116,7 +115,7 @@ def _sidecar(run: PlainRun, series: RunFiles, settings: Settings) -> Sidecar:
                 f"{image.name} does not say which way its slices run: {first} is assumed, but it "
                 f"could be {' or '.join(others)}. Give --metadata SliceEncodingDirection=DIRECTION."
             )
-            findings.warnings.append(Finding("mif-slice-direction", "check", text))
+            findings.warn("mif-slice-direction", "check", text)
         else:
             findings.assumptions.append(
                 f"{image.name} has no SliceEncodingDirection, so its slices are taken to run along "

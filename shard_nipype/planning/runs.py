@@ -1,6 +1,6 @@
 """One series on disk, resolved into a `Run` from its header, tables and sidecar."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -80,6 +80,10 @@ class RunFiles:
         """Takes one for each volume of the file."""
         used = tuple(encodings[volume] for volume in self.run.volumes)
         self.set_run(self.header, replace(self.run, encodings=used))
+
+
+def names_of(runs: Iterable[RunFiles]) -> str:
+    return ", ".join(series.image.name for series in runs)
 
 
 def resolve_dwi(series: RunFiles, settings: Settings) -> None:
@@ -235,7 +239,6 @@ def _gradients(
 ) -> tuple[tuple[int, ...], np.ndarray, np.ndarray] | None:
     """The used volumes with their b-values and directions. Without a header, only checks."""
     findings, name = series.findings, series.image.name
-    three_d = InputError(series.image, "is a 3-D image", "Give the whole series as one 4-D file.")
     if series.bval is None or series.bvec is None:
         if series.position is not None:  # a plain run, whose table's problem is recorded
             return None
@@ -254,7 +257,7 @@ def _gradients(
         return None
     trace = ((bvalues > 0) & ~directions.any(axis=1))[: header.volumes]
     if header.volumes == 1 and (len(bvalues) > 1 or directions.any()):
-        raise three_d
+        raise InputError(series.image, "is a 3-D image", "Give the whole series as one 4-D file.")
     check_count(len(bvalues), header.volumes, "b-values", series.bval, settings, findings)
     if trace.all():
         cause = "gives no direction to any volume"

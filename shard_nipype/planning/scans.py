@@ -1,6 +1,6 @@
 """Groups a session's runs into scans, and checks each of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -37,7 +37,7 @@ from shard_nipype.planning.merging import (
     with_runs_told_apart,
 )
 from shard_nipype.planning.nonlinear import bent_field
-from shard_nipype.planning.runs import RunFiles, TraceOnly, resolve_dwi
+from shard_nipype.planning.runs import RunFiles, TraceOnly, names_of, resolve_dwi
 from shard_nipype.planning.shells import find_shells
 from shard_nipype.planning.supplied import read_supplied
 from shard_nipype.planning.unwarping import Unwarping, choose_field
@@ -140,8 +140,9 @@ def _apply_encoding_tables(group: Sequence[RunFiles], settings: Settings, *, lon
                 own = [from_fsl(each, series.header.affine) for each in own]
             check_in_plane(series.image, own, series.run.slice_axis)
             series.set_encodings(own)
-        order = ", ".join(series.image.name for series in group)
-        findings.assumptions.append(f"{source.name} gives the phase encodings of {order}.")
+        findings.assumptions.append(
+            f"{source.name} gives the phase encodings of {names_of(group)}."
+        )
     for series in group:
         series.findings.extend(findings)
 
@@ -228,7 +229,7 @@ def _explain_separation(drafts: Sequence[_Draft]) -> None:
 
 def _left_out(draft: _Draft) -> Outcome:
     name = shared_name([series.entities for series in draft.members])
-    files = ", ".join(series.image.name for series in draft.members)
+    files = names_of(draft.members)
     return Outcome(
         name, note=f"{files}: there are only b=0 volumes, so there are no outputs under this name."
     )
@@ -245,12 +246,7 @@ def _finish(draft: _Draft, name: str, companions: Companions, settings: Settings
         scan = _build(draft.members, draft.unwarping, name, companions, settings, findings)
     if findings.problems or scan is None:
         return Outcome(name, problems=list({str(x): x for x in findings.problems}.values()))
-    assumptions, warnings = map(_without_repeats, (findings.assumptions, findings.warnings))
-    return Outcome(name, replace(scan, assumptions=assumptions, warnings=warnings))
-
-
-def _without_repeats(messages: Iterable[str]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(messages))
+    return Outcome(name, findings.added_to(scan))
 
 
 def _build(

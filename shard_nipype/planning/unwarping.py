@@ -12,7 +12,7 @@ from shard_nipype.planning.companions import Companions, field_sources
 from shard_nipype.planning.encodings import estimated_readout, world_direction
 from shard_nipype.planning.fieldmaps import NOMINAL_SCALE, FieldFiles, check_overlap
 from shard_nipype.planning.merging import check_labels_agree, is_signed, same_echo_time
-from shard_nipype.planning.runs import RunFiles, unweighted_part
+from shard_nipype.planning.runs import RunFiles, names_of, unweighted_part
 from shard_nipype.scan import NOMINAL_READOUT, SAME_DIRECTION, EstimatedField, Run
 from shard_nipype.settings import Settings
 
@@ -62,7 +62,7 @@ def choose_field(
         choice.findings.warn(
             "field-pooled",
             "check",
-            f"{_names(members)}: the sidecars give the runs different B0 fields, but not all of "
+            f"{names_of(members)}: the sidecars give the runs different B0 fields, but not all of "
             "those can be found, so one field is applied to all. Check the distortion correction "
             "in the report, or pass --separate-all-dwis.",
         )
@@ -95,7 +95,7 @@ def _of_parts(
         whole.parts.append((places, part))
         whole.findings.extend(part.findings)
     whole.findings.assumptions.append(
-        f"These have a B0 field each: {'; '.join(map(_names, groups))}. The first is written."
+        f"These have a B0 field each: {'; '.join(map(names_of, groups))}. The first is written."
     )
     return whole
 
@@ -126,20 +126,22 @@ def _choose(
             "check",
             f"{files.image.name} is not applied, because metadata are missing: {missing}.",
         )
-    maps = companions.epi_maps(members, settings, findings) if settings.estimate_field else []
-    if settings.estimate_field and not _opposed([*members, *(x for x in maps if x.usable)]):
+    if not settings.estimate_field:
+        choice.obstacle = "field estimation is turned off, and no measured field applies"
+        return
+    maps = companions.epi_maps(members, settings, findings)
+    if not _opposed([*members, *(x for x in maps if x.usable)]):
         maps += _substitute_maps(members, others, companions, settings)
-    choice.obstacle = _estimate(choice, members, maps, settings)
+    choice.obstacle = _estimate(choice, members, maps)
     if not choice.obstacle or files:
         return
     if maps:
-        names = ", ".join(series.image.name for series in maps)
         findings.warn(
             "field-not-estimated",
             "check",
-            f"No field is estimated from {names}: {choice.obstacle}.",
+            f"No field is estimated from {names_of(maps)}: {choice.obstacle}.",
         )
-    elif settings.estimate_field:
+    else:
         _warn_of_unlinked_maps(members, companions, findings)
 
 
@@ -164,35 +166,24 @@ def _missing_metadata(runs: Sequence[RunFiles]) -> str:
         label = unsigned[0].entities.get("dir")
         example = f"{f'dir-{label}:' if label else ''}PhaseEncodingDirection=DIRECTION"
         advice.append(
-            f"add PhaseEncodingDirection (such as j or j-) for {_names(unsigned)}, in a sidecar "
+            f"add PhaseEncodingDirection (such as j or j-) for {names_of(unsigned)}, in a sidecar "
             f"or as --metadata {example}"
         )
     if untimed := [series for series in runs if not _has_readout(series.run)]:
         estimates = all(series.sidecar.get("EstimatedTotalReadoutTime") for series in untimed)
         advice.append(
-            f"add TotalReadoutTime for {_names(untimed)}, or pass --fallback-total-readout-time "
+            f"add TotalReadoutTime for {names_of(untimed)}, or pass --fallback-total-readout-time "
             + ("estimated" if estimates else "SECONDS")
         )
     return "; ".join(advice)
-
-
-def _names(runs: Sequence[RunFiles]) -> str:
-    return ", ".join(series.image.name for series in runs)
 
 
 def _has_readout(run: Run) -> bool:
     return all(each and each.readout for each in run.encodings)
 
 
-def _estimate(
-    choice: Unwarping,
-    members: Sequence[RunFiles],
-    maps: Sequence[RunFiles],
-    settings: Settings,
-) -> str:
+def _estimate(choice: Unwarping, members: Sequence[RunFiles], maps: Sequence[RunFiles]) -> str:
     """Sets up the estimate of a field, or returns what stands in its way."""
-    if not settings.estimate_field:
-        return "field estimation is turned off, and no measured field applies"
     for series in maps:
         if series.entities["suffix"] != "dwi":  # whose findings belong to its own scan
             choice.findings.extend(series.findings)
@@ -359,7 +350,7 @@ def _warn_of_unlinked_maps(
         findings.warn(
             "field-source-unknown",
             "check",
-            f"{_names(members)}: B0FieldSource names {sources[0]!r}, but no usable field map has "
+            f"{names_of(members)}: B0FieldSource names {sources[0]!r}, but no usable field map has "
             "that B0FieldIdentifier, so no measured field is applied. Check the sidecars in the "
             "fmap folder, or see --field-from-anat.",
         )

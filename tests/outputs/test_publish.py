@@ -69,15 +69,15 @@ def test_a_new_result_replaces_its_own_files_only(tmp_path):
     (tmp_path / "out/sub-01/dwi/sub-01_desc-tensor_fa.txt").write_text("mine")
     publish_files(tmp_path, NEW | {"sub-01/dwi/result_node.pklz": "Nipype's"}, "new")
     assert visible(tmp_path) == NEW | other | {"sub-01/dwi/sub-01_desc-tensor_fa.txt": "mine"}
-    assert is_published(tmp_path / "out", "sub-01", "new")
-    assert not is_published(tmp_path / "out", "sub-01", "old")
+    assert is_published(tmp_path / "out", "sub-01", Fingerprint("new"))
+    assert not is_published(tmp_path / "out", "sub-01", Fingerprint("old"))
 
 
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_text("n")])
 def test_a_damaged_result_is_not_published(tmp_path, damage):
     publish_files(tmp_path, NEW, "new")
     damage(tmp_path / "out/sub-01/figures/sub-01_a.jpg")
-    assert not is_published(tmp_path / "out", "sub-01", "new")
+    assert not is_published(tmp_path / "out", "sub-01", Fingerprint("new"))
 
 
 @pytest.mark.parametrize("function", ["fsync", "replace"])
@@ -91,7 +91,7 @@ def test_a_full_disk_at_any_point_leaves_the_earlier_result(tmp_path, monkeypatc
                 break
             except OSError:
                 assert visible(tmp_path) == OLD
-                assert is_published(tmp_path / "out", "sub-01", "old")
+                assert is_published(tmp_path / "out", "sub-01", Fingerprint("old"))
                 assert sorted(os.listdir(tmp_path / "out")) == ["logs", "sub-01"]
     assert number >= len(NEW)
     assert visible(tmp_path) == NEW
@@ -113,8 +113,8 @@ def test_a_kill_at_any_point_leaves_nothing_that_only_looks_finished(tmp_path, m
         left = visible(root)
         assert len(set(left.values())) <= 1, "old and new files are mixed"
         assert SERIES not in left or left in (OLD, NEW)
-        assert not is_published(root / "out", "sub-01", "new")
-        assert not is_published(root / "out", "sub-01", "old") or left == OLD
+        assert not is_published(root / "out", "sub-01", Fingerprint("new"))
+        assert not is_published(root / "out", "sub-01", Fingerprint("old")) or left == OLD
         publish_files(root, NEW, "new")
         assert visible(root) == NEW
     assert number >= len(OLD) + len(NEW)
