@@ -61,7 +61,8 @@ def anatomical_image(
                 f"{image.name} does not name its contrast, so its space is called T1w."
             )
         return absolute(image)
-    places = _places(scan, [*derivatives, dataset], dataset) if dataset else ()
+    on_dates: list[str] = []
+    places = _places(scan, [*derivatives, dataset], dataset, on_dates) if dataset else ()
     ranked = [_ranked(images, scan, settings) for images in places]
     # A slab serves only where no session has an image of the whole brain.
     tried = sorted((x for images in ranked for x in images), key=lambda x: _is_slab(x, scan))
@@ -73,8 +74,8 @@ def anatomical_image(
             errors.append(error)
             findings.warnings.append(unusable(error))
             continue
-        rivals = next(images for images in ranked if image in images)
-        findings.assumptions += _assumptions(image, rivals[rivals.index(image) + 1 :], scan)
+        peers = next(images for images in ranked if image in images)
+        findings.assumptions += _assumptions(image, peers[peers.index(image) + 1 :], scan, on_dates)
         return image
     if wrong := [error for error in errors if isinstance(error, _WrongUnit)]:
         raise wrong[0]
@@ -106,7 +107,7 @@ def unusable(error: InputError) -> Finding:
     return Finding("anatomy-unusable", "note", text)
 
 
-def _assumptions(image: Path, rivals: Sequence[Path], scan: Scan) -> list[str]:
+def _assumptions(image: Path, rivals: Sequence[Path], scan: Scan, on_dates: list[str]) -> list[str]:
     found = []
     # That a T1w comes before a T2w is no news.
     if names := [x.name for x in rivals if (contrast_of(image), contrast_of(x)) != CONTRASTS]:
@@ -114,11 +115,13 @@ def _assumptions(image: Path, rivals: Sequence[Path], scan: Scan) -> list[str]:
             f"{image.name} is preferred to {', '.join(names)}. Use --anat to choose another."
         )
     if entities_of(image).get("ses") not in (None, scan.session):
-        found.append(f"The anatomical image comes from another session: {image.name}.")
+        found += [f"The anatomical image comes from another session: {image.name}.", *on_dates]
     return found
 
 
-def _places(scan: Scan, datasets: Sequence[Dataset], raw: Dataset) -> Iterator[list[Path]]:
+def _places(
+    scan: Scan, datasets: Sequence[Dataset], raw: Dataset, notes: list[str]
+) -> Iterator[list[Path]]:
     """The images of the session, of the subject, and of other sessions, the nearest first."""
     own = scan.session or ""
     for dataset in datasets:
@@ -127,7 +130,7 @@ def _places(scan: Scan, datasets: Sequence[Dataset], raw: Dataset) -> Iterator[l
             continue
         labels = sorted({own, *labels_in(subject, "ses")}, key=natural_key)
         others = sorted(labels, key=lambda x: abs(labels.index(x) - labels.index(own)))[1:]
-        times = session_times(raw.root / subject.name, labels) if others else {}
+        times = session_times(raw.root / subject.name, labels, notes) if others else {}
         dated = [label for label in others if label in times and own in times]
         dated.sort(key=lambda label: abs(times[label] - times[own]))
         undated = [f"ses-{label}" for label in others if label not in dated]

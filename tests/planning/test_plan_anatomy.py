@@ -160,6 +160,26 @@ def test_the_nearest_session_is_that_by_time(tmp_path, table):
     assert chosen(tmp_path) == f"ses-{first}_T2w"
 
 
+@pytest.mark.parametrize(
+    ("text", "fault"),
+    [
+        ("Session_ID\tACQ_TIME\tx\nses-a\t2019-03-01\nses-b\t2021-06-01\t1\nc\t2018-02-01", ""),
+        ("session_id,acq_time\nses-a,2019-03-01\nses-c,2018-02-01", "has no column session_id"),
+        ("session_id\tacq_time\nses-a\t01/03/2019\nses-c\t01/02/2018", "acq_time '01/03/2019'"),
+    ],
+)
+def test_a_table_of_sessions_is_read_or_else_named(tmp_path, text, fault):
+    add_run(tmp_path, "sub-01_ses-c")
+    for label in "ab":
+        add_anat(tmp_path, f"sub-01_ses-{label}_T1w")
+    (tmp_path / "sub-01/sub-01_sessions.tsv").write_text(text)
+    scan = only_scan(tmp_path, output_spaces="anat")
+    assert scan.anatomy.image.name.startswith("sub-01_ses-b" if fault else "sub-01_ses-a")
+    assert said(scan.assumptions, "sub-01_sessions.tsv is not used", fault) == bool(fault)
+    add_anat(tmp_path, "sub-01_ses-c_T1w")
+    assert not said(only_scan(tmp_path, output_spaces="anat").assumptions, "sessions.tsv")
+
+
 @pytest.mark.parametrize("factor", [0.001, 0.1, 10, 1000])
 def test_voxel_sizes_in_a_wrong_unit_are_refused(tmp_path, factor):
     add_run(tmp_path)
