@@ -32,19 +32,29 @@ def read_series(
     run: Run, *, phase: bool = False, out: np.ndarray | None = None, threads: int = 1
 ) -> np.ndarray:
     """A run's used volumes as float32 in stack order; with `phase`, its phase in radians."""
-    path = run.phase if phase else run.image
-    if path is None:
-        raise ValueError(f"{run.image} has no phase image")
-    header = read_header(path)
-    if header.grid != run.shape or header.volumes <= max(run.volumes):
-        raise InputError(path, "has changed since the scan was planned", "Run the command again.")
     shape = (len(run.volumes), *run.stack_shape)
     if out is None:
         out = np.empty(shape, np.float32)
     elif out.shape != shape:
         raise ValueError(f"out has the shape {out.shape}, but the run has {shape}")
-    _read_into(header, run.volumes, [run.to_file_order(volume) for volume in out], threads)
-    return phase_to_radians(out) if phase else out
+    read_joined([run], [out], phase=phase, threads=threads)
+    return out
+
+
+def read_joined(
+    runs: Sequence[Run], outs: Sequence[np.ndarray], *, phase: bool = False, threads: int = 1
+) -> None:
+    """As `read_series`, for runs that are parts of one file. It is unpacked once."""
+    path = runs[0].phase if phase else runs[0].image
+    if path is None:
+        raise ValueError(f"{runs[0].image} has no phase image")
+    header, volumes = read_header(path), [volume for run in runs for volume in run.volumes]
+    if header.grid != runs[0].shape or header.volumes <= max(volumes):
+        raise InputError(path, "has changed since the scan was planned", "Run the command again.")
+    targets = [runs[0].to_file_order(volume) for out in outs for volume in out]
+    _read_into(header, volumes, targets, threads)
+    for out in outs if phase else ():
+        phase_to_radians(out)
 
 
 def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:

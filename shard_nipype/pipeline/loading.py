@@ -9,7 +9,7 @@ import numpy as np
 
 from shard_nipype.errors import InputError
 from shard_nipype.io.headers import read_header
-from shard_nipype.io.images import read_image, read_series
+from shard_nipype.io.images import read_image, read_joined
 from shard_nipype.io.stack_images import read_mask
 from shard_nipype.model.slices import FULL_WEIGHT, Allocate, in_memory, to_pixel_weights
 from shard_nipype.parallel import thread_map, thread_stream
@@ -31,10 +31,10 @@ def load(scan: Scan, images: list[Path], allocate: Allocate, threads: int) -> Va
     if len(images) != len(scan.images):
         cause = f"is one of {len(images)} files, but the scan has {len(scan.images)} runs"
         raise InputError(images[0], cause, "Give a file for each run.")
-    given = dict(zip(scan.images, images, strict=True))
     runs = [
-        _read(_with_image(run, given[run.image]), index, allocate, threads)
-        for index, run in enumerate(scan.runs)
+        parts
+        for image, given in zip(scan.images, images, strict=True)
+        for parts in _read(scan, image, given, allocate, threads)
     ]
     screened, pixel_weights = prepare_runs(scan, runs, allocate=allocate, threads=threads)
     for warning in screened.warnings:
@@ -57,14 +57,23 @@ def _with_image(run: Run, path: Path) -> Run:
     return replace(run, image=path)
 
 
-def _read(run: Run, index: int, allocate: Allocate, threads: int) -> list[np.ndarray]:
-    names, shape = ["dwi", "phase"][: 1 + bool(run.phase)], (len(run.volumes), *run.stack_shape)
+def _read(
+    scan: Scan, image: Path, given: Path, allocate: Allocate, threads: int
+) -> list[list[np.ndarray]]:
+    """For each run in the file `image`: its magnitude, from the file `given`, and any phase."""
+    indices = [index for index, run in enumerate(scan.runs) if run.image == image]
+    runs = [_with_image(scan.runs[index], given) for index in indices]
+    shapes = [(len(run.volumes), *run.stack_shape) for run in runs]
+    names = ["dwi", "phase"][: 1 + bool(runs[0].phase)]
 
-    def read(name: str) -> np.ndarray:
-        out = allocate(name, index, shape, np.float32, 1.0)
-        return read_series(run, phase=name == "phase", out=out, threads=threads // len(names))
+    def read(name: str) -> list[np.ndarray]:
+        outs = [
+            allocate(name, *each, np.float32, 1.0) for each in zip(indices, shapes, strict=True)
+        ]
+        read_joined(runs, outs, phase=name == "phase", threads=threads // len(names))
+        return outs
 
-    return thread_map(read, names, threads)
+    return [list(parts) for parts in zip(*thread_map(read, names, threads), strict=True)]
 
 
 def prepare_runs(

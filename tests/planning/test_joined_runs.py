@@ -2,20 +2,31 @@
 
 import json
 from dataclasses import replace
+from unittest.mock import Mock
 
 import nibabel as nib
 import numpy as np
+import pytest
 from whole_scans import simulate
 
 from shard_nipype.cli import tools
+from shard_nipype.io import images
 from shard_nipype.io.plan import plan_dataset
+from shard_nipype.model.slices import in_memory
+from shard_nipype.pipeline.field_warnings import borrowed
+from shard_nipype.pipeline.loading import load
 from shard_nipype.planning.merging import with_runs_told_apart
 from shard_nipype.scan import RunsField
 
 
-def test_a_field_stays_with_the_parts_of_its_runs(tmp_path):
-    case = simulate(tmp_path / "case", distortion="runs", fieldmap=False)
-    (scan,) = plan_dataset(case / "bids", None).scans
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    case = simulate(tmp_path_factory.mktemp("case"), distortion="runs", fieldmap=False)
+    (found,) = plan_dataset(case / "bids", None).scans
+    return found
+
+
+def test_a_field_stays_with_the_parts_of_its_runs(scan):
     first, second = scan.runs
     half = len(first.volumes) // 2
     joined = replace(first, encodings=first.encodings[:half] + second.encodings[half:])
@@ -24,11 +35,20 @@ def test_a_field_stays_with_the_parts_of_its_runs(tmp_path):
     assert [len(set(run.encodings)) for run in apart.runs] == [1, 1, 1]
     assert apart.later_fields[0].runs == (2,)
     assert apart.images == [first.image, second.image]
+    assert borrowed(apart, (0, 1)).startswith(f"{first.image.name}: ")
 
 
-def test_a_joined_pair_gives_the_result_of_its_two_files(tmp_path):
-    case = simulate(tmp_path / "case", distortion="runs", fieldmap=False)
-    (scan,) = plan_dataset(case / "bids", None).scans
+def test_a_file_of_several_runs_is_unpacked_once(scan, monkeypatch):
+    first, second = scan.runs
+    parts = first.with_volumes(range(4)), first.with_volumes(range(4, len(first.volumes)))
+    scan, opened = replace(scan, runs=(*parts, second)), Mock(wraps=images.opened)
+    expected = list(map(images.read_series, scan.runs))
+    monkeypatch.setattr(images, "opened", opened)
+    np.testing.assert_equal(load(scan, scan.images, in_memory, threads=1)["runs"], expected)
+    assert [call.args[0] for call in opened.call_args_list] == scan.images
+
+
+def test_a_joined_pair_gives_the_result_of_its_two_files(scan, tmp_path):
     stems = [str(image).removesuffix(".nii.gz") for image in scan.images]
     nib.save(nib.concat_images(scan.images, axis=3), tmp_path / "dwi.nii")
     for end in ("bval", "bvec"):
