@@ -63,7 +63,7 @@ class Pivot:
         centre = points.mean(axis=0)
         return cls(centre, float(np.sqrt(np.square(points - centre).sum(axis=1).mean())))
 
-    @property
+    @cached_property
     def to_mm(self) -> np.ndarray:
         """Scales a twist about the centre to the typical displacements that it causes."""
         return np.repeat([1.0, self.radius], 3)

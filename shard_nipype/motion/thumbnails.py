@@ -6,7 +6,7 @@ gain nor contrast matters.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +16,7 @@ from shard_nipype.geometry.acquisition import Pivot
 from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.spline import sample_spline
+from shard_nipype.kernels.thumbnails import unexplained
 from shard_nipype.motion.descent import descend
 
 _LEAST_COVER = 0.4  # of the points: a pose that leaves fewer in the field of view is not judged
@@ -57,20 +58,29 @@ class Thumbnail:
             np.float32, order="C"
         )
         self.sigma = sigma
-        self._to_voxels = np.linalg.inv(affine)
-        self._first, self._step = (x[::-1, None].astype(np.float32) for x in (firsts, steps))
-        self._last = shape[::-1, None].astype(np.float32) - 1
+        firsts, steps = firsts[::-1], steps[::-1]
+        self._to_lattice = (np.column_stack([np.eye(3), -firsts]) / steps[:, None]) @ np.linalg.inv(
+            affine
+        )
+        self._bounds = ((np.outer([0, 1], shape[::-1]) - 0.5 - firsts) / steps).astype(np.float32)
 
-    def sample(self, points: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At the head's points (3, n), for each pose: values, their slopes, and which were seen."""
-        matrices = (self._to_voxels @ np.linalg.inv(poses)).astype(np.float32)
-        voxels = matrices[:, :3, :3] @ points + matrices[:, :3, 3:]
-        seen = np.minimum(voxels, self._last - voxels).min(axis=1) > -0.5
-        at = ((voxels - self._first) / self._step).swapaxes(0, 1).reshape(3, -1)
+    def sample(self, points: np.ndarray, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the head's points (3, n), and which of them were seen."""
+        matrix = (self._to_lattice @ np.linalg.inv(pose)).astype(np.float32)
+        at = matrix[:, :3] @ points + matrix[:, 3:]
         out = np.empty((4, at.shape[1]), np.float32)
-        sample_spline(self._padded, np.ascontiguousarray(at), out)
-        out = out.reshape(4, len(poses), -1).swapaxes(0, 1)
-        return out[:, 0], (matrices[:, :3, :3] / self._step).mT @ out[:, 1:], seen
+        sample_spline(self._padded, at, out)
+        low, high = self._bounds[..., None]
+        return out[0], ((low < at) & (at < high)).all(axis=0)
+
+    def unexplained(
+        self, points: np.ndarray, to_scanner: np.ndarray, features: np.ndarray, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As the kernel of that name gives them: the products, and the counts of points."""
+        matrices = (self._to_lattice @ to_scanner).astype(np.float32)
+        products, counts = np.empty((len(matrices), 2, 7, 7)), np.empty(len(matrices))
+        unexplained(self._padded, matrices, self._bounds, points, features, known, products, counts)
+        return products, counts
 
 
 @lru_cache(maxsize=16)
@@ -161,33 +171,21 @@ class Target:
         )
         return np.linalg.inv(found), np.minimum(costs, 1)
 
+    @cached_property
+    def _arms(self) -> np.ndarray:
+        """The points, from the pivot."""
+        return (self.points - self.pivot.centre[:, None]).astype(np.float32, order="C")
+
     def _metric(
         self, thumbnail: Thumbnail, to_scanner: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        poses = np.linalg.inv(to_scanner)
-        values, slopes, seen = thumbnail.sample(self.points, poses)
-        x, y, z = (self.points - self.pivot.centre[:, None]).astype(np.float32) / np.float32(
-            self.pivot.radius
-        )
-        gx, gy, gz = slopes.swapaxes(0, 1)
-        count, used = len(self.features), seen & self.known
-        rows = np.empty((len(poses), count + 7, len(x)), np.float32)
-        rows[:, :count], rows[:, count], rows[:, count + 1 : -3] = self.features, values, slopes
-        rows[:, -3], rows[:, -2], rows[:, -1] = y * gz - z * gy, z * gx - x * gz, x * gy - y * gx
-        rows[:, count:] /= np.abs(values).mean(axis=1)[:, None, None] + np.float32(1e-30)
-        rows *= used[:, None]
-        # The features are nearly collinear, so in single precision rounding would move the poses.
-        precise = rows.astype(float)
-        products = precise @ precise.mT
-
-        def left_by(known: slice) -> np.ndarray:
-            gram, cross = products[:, known, known], products[:, known, count:]
-            ridge = 1e-5 * (gram[:, :1, :1] + 1) * np.eye(gram.shape[1])
-            return products[:, count:, count:] - cross.mT @ np.linalg.solve(gram + ridge, cross)
-
-        total, left = left_by(slice(0, 1)), left_by(slice(0, count))
-        costs = (left[:, 0, 0] + 1e-9) / (total[:, 0, 0] + 1e-9)
-        slopes = left[:, 0, 1:] - costs[:, None] * total[:, 0, 1:]
-        costs[used.sum(axis=1) < _LEAST_COVER * self.known.sum()] = 1
-        variances = total[:, :1, 0] + 1e-9
-        return costs, slopes / variances, left[:, 1:, 1:] / variances[..., None]
+        from_pivot = to_scanner.copy()
+        from_pivot[:, :3, 3] += to_scanner[:, :3, :3] @ self.pivot.centre
+        products, counts = thumbnail.unexplained(self._arms, from_pivot, self.features, self.known)
+        to_mm = self.pivot.to_mm
+        total, left, variances = products[:, 0, 0], products[:, 1], products[:, 0, :1, 0] + 1e-9
+        costs = (left[:, 0, :1] + 1e-9) / variances
+        slopes = (left[:, 0, 1:] - costs * total[:, 1:]) / (variances * to_mm)
+        costs[counts < _LEAST_COVER * np.count_nonzero(self.known)] = 1
+        curvatures = left[:, 1:, 1:] / (variances[..., None] * to_mm * to_mm[:, None])
+        return costs[:, 0], slopes, curvatures

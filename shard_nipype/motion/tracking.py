@@ -102,7 +102,7 @@ class Tracker:
         counts = np.bincount(self._contrasts[volumes])
         volumes = volumes[self._contrasts[volumes] == np.argmax(counts >= _COMMON * counts.max())]
         seen = np.array(
-            [self._thumbnails[v][0].sample(self._points[1], poses[v, None])[0][0] for v in volumes]
+            [self._thumbnails[v][0].sample(self._points[1], poses[v])[0] for v in volumes]
         )
         seen -= seen.mean(axis=1, keepdims=True)
         seen /= np.linalg.norm(seen, axis=1, keepdims=True) + 1e-30
@@ -174,8 +174,8 @@ class Tracker:
         points, centre = self._points[1], self.pivot.centre
         pose = poses[0].copy()
         for _ in range(_CENTRING_STEPS):
-            values, _, seen = thumbnail.sample(points, pose[None])
-            mass = np.clip(values[0] * seen[0], 0, np.quantile(values, _BRIGHT)) + 1e-30
+            values, seen = thumbnail.sample(points, pose)
+            mass = np.clip(values * seen, 0, np.quantile(values, _BRIGHT)) + 1e-30
             pose[:3, 3] -= points @ mass / mass.sum() - centre
         moved = poses @ np.linalg.inv(poses[0]) @ pose
         return np.concatenate([poses[:1], moved])
@@ -198,11 +198,9 @@ class Tracker:
     def _add(self, volume: int, pose: np.ndarray) -> None:
         parts = []
         for points in self._points:
-            (sharp, _, seen), (soft, _, _) = (
-                x.sample(points, pose[None]) for x in self._thumbnails[volume]
-            )
+            (sharp, seen), (soft, _) = (x.sample(points, pose) for x in self._thumbnails[volume])
             level = np.abs(sharp[seen]).mean() + 1e-30 if seen.any() else 1
-            parts.append(np.concatenate([sharp / level, soft / level, seen]) * seen)
+            parts.append(np.array([sharp / level, soft / level, seen]) * seen)
         self._include(volume, parts)
 
     def _include(self, volume: int, parts: Sequence[np.ndarray]) -> None:

@@ -98,8 +98,7 @@ def test_a_thumbnail_fills_a_dropout_but_not_the_ends_of_the_stack():
     dropped = bump * np.where(np.arange(17) == 7, 0.1, 1)[:, None, None]
     points = np.float32([[4, 4, 0], [4, 4, 7]]).T
     clean, spoilt = (
-        Thumbnail(x, np.eye(4), 0.8, 50).sample(points, np.eye(4)[None])[0][0]
-        for x in (bump, dropped)
+        Thumbnail(x, np.eye(4), 0.8, 50).sample(points, np.eye(4))[0] for x in (bump, dropped)
     )
     assert clean[0] < 0.02 * clean[1]
     assert spoilt[1] == pytest.approx(clean[1], rel=0.1)
