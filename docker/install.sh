@@ -9,7 +9,7 @@ pip install --no-cache-dir --no-deps .
 pip check
 pip uninstall --yes pip
 
-for package in matplotlib networkx nibabel nipype numba pandas scipy; do
+for package in networkx nibabel nipype numba pandas scipy; do
     find /opt/shard/lib/python3*/site-packages/"$package" -name tests -prune -exec rm -r {} +
 done
 

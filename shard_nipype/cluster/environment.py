@@ -50,14 +50,11 @@ def shared_cache(out_dir: Path) -> Path:
 
 
 def provide_caches(out_dir: Path) -> None:
-    """With no home to write to, keep kernels and fonts where every job finds them again."""
+    """With no home to write to, keep kernels where every job finds them again."""
     home = Path(os.path.expanduser("~"))
     cache = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
     if not _can_write(cache):
-        cache = shared_cache(out_dir)
-        os.environ["XDG_CACHE_HOME"] = str(cache)
-    if not _can_write(Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config")):
-        os.environ.setdefault("MPLCONFIGDIR", str(cache / "matplotlib"))
+        os.environ["XDG_CACHE_HOME"] = str(shared_cache(out_dir))
 
 
 def load_nipype() -> None:

@@ -1,7 +1,7 @@
 """Charts as lists of SVG elements, which `templates/chart.html` writes out.
 
-Matplotlib chooses the ticks, but its figures are not used: they would cost a second per scan, and
-their points can neither name a scan nor follow a filter.
+Matplotlib's figures would cost a second per scan, and their points can neither name a scan nor
+follow a filter.
 """
 
 import math
@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 # Colours that colour-blind readers can tell apart.
@@ -40,9 +39,17 @@ class Axis:
 
 
 def ticks_within(low: float, high: float, most: int, *, whole: bool = False) -> tuple[float, ...]:
-    ticks = MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole).tick_values(low, high)
-    slack = 1e-9 * (high - low)
-    return tuple(float(tick) + 0.0 for tick in ticks if low - slack <= tick <= high + slack)
+    """Round numbers, two at least, and if that allows no more than `most` steps to the range."""
+    least = (high - low) / most
+    power = 10.0 ** math.floor(math.log10(least))
+    steps = [power * factor for factor in (0.1, 0.2, 0.5, 1, 2, 5, 10)]
+    widest = next(index for index, step in enumerate(steps) if step >= least)
+    for step in steps[widest::-1]:
+        step = max(step, 1.0) if whole and math.floor(high) > math.ceil(low) else step
+        counts = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
+        if len(counts) > 1:
+            break
+    return tuple(count * step for count in counts)
 
 
 def linear_axis(

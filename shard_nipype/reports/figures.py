@@ -21,7 +21,8 @@ from shard_nipype.model.qspace import fitted_bvalues
 from shard_nipype.outputs.stored_tables import Columns, read_shots
 from shard_nipype.quality.encodings import EncodingImages
 from shard_nipype.quality.tensor import colour_anisotropy, tensor_volumes
-from shard_nipype.reports.mosaic import bright_end, colour_stops, coloured, draw, grey
+from shard_nipype.reports.colours import colour_stops, coloured
+from shard_nipype.reports.mosaic import bright_end, draw, grey
 from shard_nipype.reports.planes import AXIAL, CORONAL, SAGITTAL, View, view_of
 from shard_nipype.reports.scan_charts import shell_label
 from shard_nipype.reports.stored import FIGURE_INDEX

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from matplotlib import colormaps
 from PIL import Image, ImageChops, ImageDraw, ImageFont
 
 from shard_nipype.reports.planes import View
@@ -17,16 +16,6 @@ _LETTERS = (160, 210, 255)
 def grey(values: np.ndarray, white: float) -> np.ndarray:
     """Bytes that run from black at zero to white at `white`. Missing values are black."""
     return np.rint(255 * np.clip(np.nan_to_num(values / white), 0, 1)).astype(np.uint8)
-
-
-def coloured(values: np.ndarray, low: float, high: float, colours: str) -> np.ndarray:
-    """RGB bytes from one of Matplotlib's colour maps. Missing values are black."""
-    return colormaps[colours]((values - low) / (high - low), bytes=True)[..., :3]
-
-
-def colour_stops(colours: str) -> list[str]:
-    """A colour map as evenly spaced CSS colours."""
-    return [f"#{bytes(rgb).hex()}" for rgb in coloured(np.linspace(0, 1, 11), 0, 1, colours)]
 
 
 def bright_end(values: np.ndarray) -> float:

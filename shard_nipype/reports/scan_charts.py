@@ -12,7 +12,7 @@ from PIL import Image
 from shard_nipype.model.qspace import nearest_nodes
 from shard_nipype.outputs.stored_tables import Columns, number
 from shard_nipype.reports.charts import PALETTE, Axis, Chart, linear_axis, log_axis, ticks_within
-from shard_nipype.reports.mosaic import coloured
+from shard_nipype.reports.colours import coloured
 from shard_nipype.reports.pages import data_uri
 
 Ranges = list[list[float]] | None  # a sidecar's `BValueRanges`

@@ -14,8 +14,8 @@ from shard_nipype.outputs.status import Status, read_statuses
 from shard_nipype.outputs.stored_tables import DAMAGE, read_shots
 from shard_nipype.reports import scan_charts
 from shard_nipype.reports.basis_charts import basis_charts
+from shard_nipype.reports.colours import colour_stops
 from shard_nipype.reports.methods import methods_paragraph
-from shard_nipype.reports.mosaic import colour_stops
 from shard_nipype.reports.pages import data_uri, local_link, page_name, render
 from shard_nipype.reports.stored import StoredScan, findings_in
 from shard_nipype.steps import step_rows
