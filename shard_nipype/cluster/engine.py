@@ -5,7 +5,6 @@ import re
 import shutil
 import textwrap
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ _PRELOADED = (
     "shard_nipype.cluster.thrifty",
     "shard_nipype.workflows.scan",
     "shard_nipype.reports.figures",
+    "shard_nipype.reports.overlay",
     "shard_nipype.reports.subject",
 )
 
@@ -34,8 +34,6 @@ def preload() -> None:
         for module in _PRELOADED:
             importlib.import_module(module)
         importlib.import_module("shard_nipype.reports.pages").compile_scan_page()
-        with suppress(ImportError, AttributeError):  # private to Numba, and only saves time
-            importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
 
 
 def run_workflow(job: Job) -> dict[Path, Path]:

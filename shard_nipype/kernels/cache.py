@@ -28,6 +28,7 @@ import numba
 import numpy as np
 
 _KERNELS = Path(__file__).parent
+_RUNTIME_IS_ENOUGH = "0.68."  # the Numba with which that was tried
 
 
 def cache_folders() -> list[Path]:
@@ -65,7 +66,7 @@ class KernelCache:
     def _load(self, signature: Any, context: Any) -> Any:
         from numba.core import compiler
 
-        context.refresh()
+        _prepare(context)
         name = self._file_name(signature, context.codegen())
         for folder in cache_folders():
             with suppress(OSError):
@@ -101,6 +102,16 @@ class KernelCache:
         checked = os.environ.get("NUMBA_BOUNDSCHECK")
         key = repr((identity, self._source, processor, versions, checked))
         return f"{function.__name__}.{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
+
+
+def _prepare(context: Any) -> None:
+    """Machine code needs Numba's runtime, but not all that its compiler imports."""
+    if numba.__version__.startswith(_RUNTIME_IS_ENOUGH):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+    else:
+        context.refresh()
 
 
 def _unless_numba_changed(action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:

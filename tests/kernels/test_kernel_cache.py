@@ -53,6 +53,12 @@ def test_code_is_reused_whatever_the_files_times(fresh_kernel, tmp_path):
     assert not is_reused(fresh_kernel(), 1.25)
 
 
+def test_code_is_reused_with_a_numba_that_was_not_tried(fresh_kernel, monkeypatch):
+    monkeypatch.setattr(cache.numba, "__version__", "9.0.0")
+    assert not is_reused(fresh_kernel())
+    assert is_reused(fresh_kernel())
+
+
 def test_a_change_to_an_imported_module_recompiles(fresh_kernel, tmp_path):
     is_reused(fresh_kernel())
     (tmp_path / "helper.py").write_text("# changed")
