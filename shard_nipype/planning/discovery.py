@@ -15,6 +15,10 @@ from shard_nipype.scan import derivatives_folder
 from shard_nipype.settings import ENTITIES, nearest_name
 
 _IMAGE = re.compile(r"[^.].*_dwi\.nii(\.gz)?")
+_PLAINLY_VALID = re.compile(
+    r"/(sub-{0})(?:/(ses-{0})/dwi/\1_\2|/dwi/\1)(_acq-{0})?(_rec-{0})?(_dir-{0})?(_run-[0-9]+)?"
+    r"(_part-(mag|phase))?_dwi\.nii(\.gz)?".format("[a-zA-Z0-9]+")
+)
 _LABEL = re.compile(r"\*|[a-zA-Z0-9+-]+")
 _INDEX_FILE = "layout_index.sqlite"
 
@@ -139,9 +143,7 @@ def select_images(
     root: Path, images: Iterable[Path], wanted: Sequence[Filter], validate: bool, notes: list[str]
 ) -> list[Path]:
     """The images that pass the filters. One with a wrong name is left out, with a note."""
-    from bids_validator import BIDSValidator
-
-    validator, selected = BIDSValidator(), []
+    selected = []
     for image in sorted(images):
         relative, entities = image.relative_to(root), entities_of(image)
         folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
@@ -151,7 +153,7 @@ def select_images(
             )
         elif not all(matches(entities, each) for each in wanted):
             continue
-        elif validate and not validator.is_bids(in_bids_order(f"/{relative.as_posix()}")):
+        elif validate and not is_valid(in_bids_order(f"/{relative.as_posix()}")):
             notes.append(
                 f"{relative} is left out: it has no valid BIDS name. Pass --skip-bids-validation "
                 "to include it."
@@ -159,3 +161,12 @@ def select_images(
         else:
             selected.append(image)
     return selected
+
+
+def is_valid(name: str) -> bool:
+    """A path from the dataset's root. The validator is slow to load, and most names are plain."""
+    if _PLAINLY_VALID.fullmatch(name):
+        return True
+    from bids_validator import BIDSValidator
+
+    return bool(BIDSValidator().is_bids(name))

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -24,7 +25,7 @@ from scipy.spatial.transform import Rotation
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import read_series
 from shard_nipype.planning.describe import describe_scan
-from shard_nipype.planning.discovery import find_images
+from shard_nipype.planning.discovery import find_images, is_valid
 from shard_nipype.planning.plan import plan_files
 from shard_nipype.scan import EstimatedField
 from shard_nipype.settings import Settings
@@ -130,6 +131,19 @@ def test_the_images_that_pybids_indexes_are_found_and_no_others(tmp_path):
     BIDSLayout(root, database_path=tmp_path / "index")
     found, indexed = (find_images(root, ["01", "02"], x, []) for x in (None, tmp_path / "index"))
     assert len(found) == 4 and sorted(found) == sorted(indexed)
+
+
+def test_names_are_valid_where_the_validator_says_so():
+    from bids_validator import BIDSValidator
+
+    entities = ["", "_ses-a", "_acq-B1", "_rec-x", "_dir-AP", "_run-01", "_run-x", "_part-mag"]
+    names = [
+        f"/sub-01{folder}/dwi/sub-01{''.join(parts)}_dwi.nii.gz"
+        for folder, parts in product(["", "/ses-a", "/ses-b"], permutations(entities, 3))
+    ]
+    valid = list(filter(is_valid, names))
+    assert 50 < len(valid) < len(names) / 2
+    assert valid == list(filter(BIDSValidator().is_bids, names))
 
 
 def test_a_pybids_database_gives_the_same_plan(tmp_path):
