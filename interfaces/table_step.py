@@ -16,6 +16,7 @@ from shard_nipype.pipeline.step import Step
 from shard_nipype.settings import Settings
 
 _hints = cache(typing.get_type_hints)
+_ANY = traits.Any().as_ctrait()  # made once, since a graph adds thousands
 
 
 class TableStepInputSpec(DynamicTraitedSpec, StepInputSpec):
@@ -34,11 +35,11 @@ class TableStep(StepInterface):
     def __init__(self, step: Step) -> None:
         super().__init__(step=step)
         names = [name for name, _ in step.inputs + step.outputs * bool(step.unless)]
-        add_traits(self.inputs, [*FRAME, *(x for name in names for x in input_traits(name))])
+        add_traits(self.inputs, [*FRAME, *(x for name in names for x in input_traits(name))], _ANY)
 
     def _outputs(self) -> DynamicTraitedSpec:
         names = [x for name, _ in self.inputs.step.outputs for x in output_traits(name)]
-        return add_traits(DynamicTraitedSpec(), names)
+        return add_traits(DynamicTraitedSpec(), names, _ANY)
 
     def run_step(self, folder: Path) -> dict[str, Any]:
         step = self.inputs.step

@@ -72,7 +72,8 @@ def code_version() -> str:
     for name in ("interfaces", "workflows"):  # in a checkout, these lie beside the package
         if not (package / name).is_dir():
             sources += (package.parent / name).rglob("*.py")
-    return f"{__version__}+{digest(*sorted(path.read_bytes() for path in sources))}"
+    text = b"\0".join(sorted(path.read_bytes() for path in sources))
+    return f"{__version__}+{hashlib.sha256(text).hexdigest()[:16]}"
 
 
 def file_stamp(paths: Iterable[Path]) -> str:

@@ -72,10 +72,9 @@ def _claim_space(path: Path, size: int) -> None:
 
 def read_description(path: Path) -> dict[str, Any]:
     """From an image's sidecar, or else from `create_image`'s copy in its header; or nothing."""
-    sidecar, header = with_extension(path, ".json"), read_header(path)
-    if sidecar.exists():
+    if (sidecar := with_extension(path, ".json")).exists():
         return read_json(sidecar)
-    if header.metadata:
+    if (header := read_header(path)).metadata:
         return header.metadata
     with opened(path) as content:
         extension = content.read(header.offset)[352:]
