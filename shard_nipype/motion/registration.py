@@ -20,6 +20,7 @@ from shard_nipype.kernels.registration import (
     normal_equations,
 )
 from shard_nipype.kernels.slices import mask_weights
+from shard_nipype.kernels.small_systems import eliminate, sum_by
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.qspace import Coefficients, QSpace
@@ -187,12 +188,6 @@ def _region(mask: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(mask, iterations=_RIM)
 
 
-def _sum_by(index: np.ndarray, values: np.ndarray, count: int | None = None) -> np.ndarray:
-    """The sums of the few `values` that have each index."""
-    members = np.arange(count or index.max() + 1)[:, None] == index
-    return (members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-
-
 @dataclass(frozen=True)
 class _SmoothedStack:
     """A stack's slices, smoothed in-plane and thinned as far as that allows."""
@@ -284,7 +279,7 @@ class _Problem:
         # A dropout takes the signal, and leaves the noise floor.
         self.floor = series.noise(model.acquisition.run_of_volume[group.volume]).floor * ramps
         # A dropout is rarely even, so its loss may rise across the slice.
-        self.terms = slice(GAIN.start, GAIN.stop if ramps else GAIN.start + 1)
+        self.ridges = np.array([1e-9, *[_RAMP_RIDGE] * 3 * ramps])
         self.gains = np.tile([1.0, 0, 0, 0], (len(group.shots), 1))
 
     def solve(self, out: Measurements, iterations: int) -> np.ndarray:
@@ -292,14 +287,14 @@ class _Problem:
         shots, to_mm, voxel = self.group.shots, self.pivot.to_mm, self.grid.voxel_size
         units, owner = np.unique(out.unit_of_shot[shots], return_inverse=True)
         shared = np.bincount(owner)[owner] > 1
-        influence = np.where(shared, self.shot_weights + LEAST_WEIGHT, 1.0)[:, None, None]
+        influence = np.where(shared, self.shot_weights + LEAST_WEIGHT, 1.0)
         poses = out.poses[units]
         everything = np.ones(len(shots), bool)
         equations, self.gains, self.moments = self._evaluate(poses[owner], everything)
         damping = np.full(len(units), _FIRST_DAMPING)
-        active = _sum_by(owner, self.pixels) > _LEAST_PIXELS
+        active = np.bincount(owner, self.pixels) > _LEAST_PIXELS
         for _ in range(iterations - 1):
-            system = _sum_by(owner, influence * equations)
+            system = sum_by(owner, influence, equations, len(units))
             steps = _damped_steps(system, damping, to_mm)
             lengths = np.linalg.norm(steps * to_mm, axis=1) / voxel
             active &= lengths > _CONVERGED
@@ -308,7 +303,7 @@ class _Problem:
             steps *= np.minimum(1, _LONGEST_STEP / (lengths + 1e-9))[:, None]
             trial = about(exp_twist(steps), -self.pivot.centre) @ poses
             tried, gains, moments = self._evaluate(trial[owner], active[owner])
-            cost = _sum_by(owner, influence * tried)[:, RESIDUAL, RESIDUAL]
+            cost = sum_by(owner, influence, tried, len(units))[:, RESIDUAL, RESIDUAL]
             better = active & (cost < system[:, RESIDUAL, RESIDUAL])
             taken = better[owner]
             poses[better], equations[taken], self.gains[taken] = (
@@ -327,9 +322,12 @@ class _Problem:
         )
         enough = self.pixels > _LEAST_PIXELS
         precision = enough / (variance * self.view.pixels_per_sample)
-        system = _sum_by(owner, influence * equations * precision[:, None, None])
-        sums = _sum_by(self.group.owners, self.moments.sum(axis=1))
-        scales = 1 + sums[:, VALUE_RESIDUAL] / (sums[:, VALUE_SQUARED] + 1e-12)
+        system = sum_by(owner, influence * precision, equations, len(units))
+        sums = self.moments.sum(axis=1)
+        excess, squares = (
+            np.bincount(self.group.owners, sums[:, x]) for x in (VALUE_RESIDUAL, VALUE_SQUARED)
+        )
+        scales = 1 + excess / (squares + 1e-12)
         out.poses[units], out.scales[shots] = poses, np.where(enough, scales, np.nan)
         out.information[units] = system[:, :RESIDUAL, :RESIDUAL]
         out.slopes[units] = system[:, :RESIDUAL, RESIDUAL]
@@ -361,18 +359,16 @@ class _Problem:
             moments,
             None if self.bends is None else self.bends[subset],
         )
-        full = _sum_by(owners, per_slice, len(poses)) / FULL_WEIGHT
-        intensity, coupling = full[:, self.terms, self.terms], full[:, self.terms, : GAIN.start]
-        ridge = np.diag([1e-9, *[_RAMP_RIDGE] * 3][: intensity.shape[1]])
-        solved = np.linalg.solve(intensity + ridge * (intensity[:, :1, :1] + 1e-9), coupling)
+        full = sum_by(owners, np.full(len(owners), 1 / FULL_WEIGHT), per_slice, len(poses))
+        first, terms = GAIN.start, len(self.ridges)
+        eliminate(full, first, self.ridges * (full[:, first, first, None] + 1e-9))
         gains = self.gains.copy()
-        gains[:, : intensity.shape[1]] += solved[:, :, RESIDUAL]
-        equations = full[:, : GAIN.start, : GAIN.start] - coupling.swapaxes(1, 2) @ solved
-        return equations, gains, moments
+        gains[:, :terms] += full[:, first : first + terms, RESIDUAL]
+        return full[:, :first, :first].copy(), gains, moments
 
 
 def _damped_steps(system: np.ndarray, damping: np.ndarray, to_mm: np.ndarray) -> np.ndarray:
-    curvature = system[:, POSE, POSE] / np.outer(to_mm, to_mm)
-    size = np.trace(curvature, axis1=1, axis2=2) / 6 + 1e-12
-    damped = curvature + (damping * size)[:, None, None] * np.eye(6)
-    return np.linalg.solve(damped, system[:, POSE, RESIDUAL, None] / to_mm[:, None])[..., 0] / to_mm
+    rows, squares = system[:, POSE].copy(), to_mm**2
+    size = rows.diagonal(0, 1, 2) @ (1 / squares) / 6 + 1e-12
+    eliminate(rows, POSE.start, (damping * size)[:, None] * squares)
+    return rows[:, :, RESIDUAL]
