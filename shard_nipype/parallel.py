@@ -8,9 +8,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from numbers import Integral
+from threading import Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -49,11 +50,33 @@ def thread_count(threads: Any, name: str = "threads") -> int:
     return available_cores() if threads == -1 else int(threads)
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+class _SerialBlas:
+    """One limit for all who are within it, on any thread, since setting it is slow."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = Lock(), 0, ExitStack()
+        if hasattr(os, "register_at_fork"):  # Another thread may hold the lock just then.
+            os.register_at_fork(after_in_child=lambda: setattr(self, "_lock", Lock()))
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_libraries().limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS to the calling thread, so that `threads` is all the cores that a step uses."""
-    with _libraries().limit(limits=1):
-        yield
+    return _SERIAL_BLAS
 
 
 def thread_map(

@@ -1,9 +1,11 @@
 import multiprocessing
 import threading
+from contextlib import ExitStack
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from shard_nipype.parallel import thread_map, thread_stream
+from shard_nipype.parallel import serial_blas, thread_map, thread_stream
 
 
 @pytest.mark.parametrize("threads", [1, 2, 16])
@@ -52,3 +54,20 @@ def test_a_stream_runs_only_a_little_ahead():
     assert next(stream) == 0
     assert next(source) < 10
     stream.close()
+
+
+def test_blas_stays_serial_until_its_last_user_leaves():
+    def counts():
+        return {library["num_threads"] for library in threadpool_info()}
+
+    with serial_blas():  # loads the libraries
+        pass
+    first, second = ExitStack(), ExitStack()
+    with threadpool_limits(2):
+        before = counts()
+        for user in (first, second):
+            user.enter_context(serial_blas())
+        first.close()
+        during = counts()
+        second.close()
+        assert during == {1} and counts() == before
