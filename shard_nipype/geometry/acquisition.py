@@ -32,11 +32,11 @@ class Grid:
         affine[:, 3] = affine @ [*(part.start for part in box[::-1]), 1]
         return cls(box, affine)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.box)
 
-    @property
+    @cached_property
     def spacing(self) -> np.ndarray:
         """Along x, y and z, in mm."""
         return voxel_sizes(self.affine)

@@ -102,5 +102,6 @@ def _hints(kind: type) -> dict[str, Any]:
     return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
 
 
+@cache
 def _key(name: str) -> str:
     return name.title().replace("_", "")

@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -54,12 +55,19 @@ def write_table(path: Path, table: Mapping[str, Column], digits: int = 8) -> Non
 
 def _cells(column: Column, digits: int) -> list[str]:
     number = f"{{:.{digits}g}}".format
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f" and np.isfinite(column).all():
+        return list(map(number, (column + 0.0).tolist()))
     return [
         (number(value + 0.0) if math.isfinite(value) else "n/a")
         if isinstance(value, _FLOATS)
-        else " ".join(str(value).replace('"', "'").split()) or "n/a"
+        else _word(str(value))
         for value in (column.tolist() if isinstance(column, np.ndarray) else column)
     ]
+
+
+@lru_cache(maxsize=4096)  # Columns of shots repeat their few values.
+def _word(text: str) -> str:
+    return " ".join(text.replace('"', "'").split()) or "n/a"
 
 
 class TsvFile:

@@ -96,10 +96,13 @@ def _boxes_in_head(
     """The cells that hold tissue, each with the tile at its middle."""
     head, shape = bright > 0.5 * bright_level(bright), np.array(bright.shape)
     tile, least = np.minimum([1, _TILE, _TILE], shape), min(head.mean(), 0.5) / 2
-    for cell in product(*map(range, cells)):
-        middle = (np.array(cell) + 0.5) * shape / cells
-        corner = np.clip((middle - tile / 2).round().astype(int), 0, shape - tile)
-        if head[box := tuple(map(slice, corner, corner + tile))].mean() > least:
+    spans = []
+    for length, count, side in zip(shape, cells, tile, strict=True):
+        middles = (np.arange(count) + 0.5) * length / count
+        starts = np.clip((middles - side / 2).round().astype(int), 0, length - side)
+        spans.append([slice(start, start + side) for start in starts.tolist()])
+    for cell, box in zip(product(*map(range, cells)), product(*spans), strict=True):
+        if np.count_nonzero(part := head[box]) / part.size > least:
             yield cell, box
 
 
