@@ -45,7 +45,7 @@ def _convolve(source: np.ndarray, out: np.ndarray, taps: np.ndarray, step: int, 
 
 @kernel
 def sum_around(slices: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """(slice, row, column) convolved with `taps` along both axes, less each pixel's own value."""
+    """(slice, row, column) correlated with `taps` along both axes, less each pixel's own value."""
     count, rows, columns = slices.shape
     reach, out = len(taps) // 2, np.empty_like(slices)
     width = columns + reach  # one gap of zeros serves the rows on both sides of it

@@ -14,14 +14,15 @@ import numpy as np
 
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients, QSpace
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import chunks, thread_map
 from shard_nipype.scan import Scan
 
 _FREE_WATER = 3e-3  # mm²/s
 _FLOW = 0.5  # of free water's signal: flowing fluid loses more
 _ATTENUATED = 1.1  # the least ratio of a true b=0 signal to the highest shell's
 _ROUNDING = np.float32(1e-6)  # of the mean b=0 signal, lest a zero be stored as less
-_ROUNDS = 6  # of clipping and fitting again; each leaves about half of what lies beyond
+_ROUNDS = 4  # of clipping and fitting again; each leaves about half of what lies beyond
+_SAMPLES_AT_ONCE = 2**16  # they stay in the cache
 
 
 def within_bounds(coefficients: Coefficients, scan: Scan, threads: int = 1) -> Coefficients:
@@ -32,7 +33,7 @@ def within_bounds(coefficients: Coefficients, scan: Scan, threads: int = 1) -> C
     qspace, design = QSpace.of(scan, coefficients.orders), coefficients.basis(scan)
     isotropic = np.isin(np.arange(qspace.size), band_rows(qspace.orders)[0])
     least = (_FLOW * np.exp(-_FREE_WATER * scan.bvalues) * (scan.bvalues > 0)).astype(np.float32)
-    images, levels = np.array(coefficients.images), coefficients.shell_means().sum(axis=(1, 2, 3))
+    images, levels = coefficients.images.copy(), coefficients.shell_means().sum(axis=(1, 2, 3))
     # Volumes that are labelled b=0 may be empty or weighted, and then bound nothing.
     has_b0 = bool(scan.shells[0].bvalue == 0 and levels[0] > _ATTENUATED * levels[-1])
     blocks = []
@@ -40,8 +41,7 @@ def within_bounds(coefficients: Coefficients, scan: Scan, threads: int = 1) -> C
         own = np.isin(scan.shell_of_volume, nodes)
         blocks.append((rows, design[own], least[own, None], np.linalg.pinv(design[own, rows])))
 
-    def bound(index: int) -> None:
-        voxels = images[:, index].reshape(len(images), -1)
+    def bound(voxels: np.ndarray) -> None:
         for rows, basis, decay, fit in blocks:
             b0 = np.maximum(voxels[0], 0) * np.float32(has_b0 / np.sqrt(4 * np.pi))
             used = basis.any(axis=0)
@@ -49,18 +49,21 @@ def within_bounds(coefficients: Coefficients, scan: Scan, threads: int = 1) -> C
             lower = decay * b0 + _ROUNDING
             # Nor do they where they did not cover the head.
             upper = np.where(2 * b0 > np.maximum(means, 0), np.maximum(means, b0), np.inf)
-            upper = np.maximum(upper, lower)
-            outside = np.flatnonzero(((signal < lower) | (signal > upper)).any(axis=0))
-            signal, lower, upper = (x[:, outside] for x in (signal, lower, upper))
-            change = np.zeros((len(fit), len(outside)), np.float32)
+            # From here on, the bounds are those of the change.
+            upper = np.maximum(upper, lower) - signal
+            lower -= signal
+            outside = np.flatnonzero((lower.max(axis=0) > 0) | (upper.min(axis=0) < 0))
+            lower, upper, basis = lower.take(outside, 1), upper.take(outside, 1), basis[:, rows]
+            now = np.zeros_like(lower)
             for _ in range(_ROUNDS):
-                now = signal + basis[:, rows] @ change
-                change += fit @ (np.clip(now, lower, upper) - now)
+                change = fit @ np.minimum(np.maximum(now, lower, out=now), upper, out=now)
+                np.matmul(basis, change, out=now)
             # What is left goes by raising all directions alike.
             lift = fit.sum(axis=1, keepdims=True)
-            lacking = lower - signal - basis[:, rows] @ change
-            lacking /= np.maximum(basis[:, rows] @ lift, np.float32(0.1))
-            voxels[rows, outside] += change + lift * np.maximum(lacking, 0).max(axis=0, initial=0)
+            lacking = (lower - now) / np.maximum(basis @ lift, np.float32(0.1))
+            voxels[rows, outside] += change + lift * lacking.max(axis=0, initial=0)
 
-    thread_map(bound, range(images.shape[1]), threads)
+    flat, most = images.reshape(len(images), -1), max(len(block[1]) for block in blocks)
+    parts = chunks(flat.shape[1], 1 + _SAMPLES_AT_ONCE // most)
+    thread_map(bound, (flat[:, part] for part in parts), threads)
     return replace(coefficients, images=images)

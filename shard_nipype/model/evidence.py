@@ -21,17 +21,18 @@ from shard_nipype.method import Method
 from shard_nipype.model.coverage import shell_coverage
 from shard_nipype.model.forward import NEGLIGIBLE, ForwardModel
 from shard_nipype.model.harmonics import band_rows, shell_rows
-from shard_nipype.model.priors import LearntPrior, typical_noise, without_gaps
+from shard_nipype.model.priors import LearntPrior, rings_by_magnitude, typical_noise, without_gaps
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.model.spectrum import Spectrum
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import chunks, thread_map
 
 _LEAST_RESPONSE = 0.01  # added to h: beyond that, a profile is not known well enough to undo it
 _LEAST_COUNT = 0.05  # degrees of freedom in each voxel, from which a shell's own noise counts
 _LEVEL_SIGMA = 2.5  # voxels, over which the noise's variance is averaged
 _BLURRED = 0.03  # a response under this leaves little signal, and one over 1 − this nearly all
 _CLEARLY_MORE = 1.2  # than the draw's variance, for the rest to count as hidden noise
+_HARMONICS = 3  # of each band, whose noise stands for that of the others
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Evidence:
     spectrum: Spectrum
     orders: tuple[int, ...]
     spectra: np.ndarray
+    moments: np.ndarray  # (ring, ·, ·): of their part in the brain, within the slices' plane
     root: np.ndarray  # G^½
     variances: np.ndarray  # (shell, z, y, x): of one acquired sample, in and near the brain
     hidden: np.ndarray  # (row,): more variance, which all volumes share
@@ -112,40 +114,47 @@ def gather_evidence(
     thread_map(whiten, range(spectrum.shape[0]), threads)
     damping, (colour, white, transfer) = model.damping(), np.zeros((3, *spectrum.shape), "f4")
     coverage = shell_coverage(acquisition, poses, weights, threads)
-    powers, counts, unblurred = [], coverage.copy(), []
+    bands = band_rows(orders)
+    samples = [band[:, :: -(-band.shape[1] // _HARMONICS)] for band in bands]
+    sampled, soft = np.concatenate(samples, axis=None), _soft_edged(mask)
+    powers, counts, unblurred = [], coverage.copy(), np.zeros(len(draw), np.float32)
     for shell, rows in enumerate(shell_rows(orders)):
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
-        response = profile * damping
+        response, share = profile * damping, len(draw[rows]) / len(draw)
         steps = 1 / (response + _LEAST_RESPONSE)
+        own = sampled[(sampled >= rows.start) & (sampled < rows.stop)]
         # Beyond the brain, the draw holds the misfit of all that does not move with it.
-        power = _power(
-            within_brain(spectrum, spectrum.to_images(draw[rows] * np.sqrt(steps)), mask)
-        )
+        power = _power(_part_in(spectrum, draw[own] * np.sqrt(steps), soft))
         colour += (
             power * steps * ((response * steps).mean() * spare[rows].sum() / (power.mean() + 1e-30))
         )
-        white += response * steps**2 * len(draw[rows])
-        transfer += response * steps * (len(draw[rows]) / len(draw))
-        powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
-        counts[shell] *= spare[rows].sum()
-        for row in range(rows.start, rows.stop):
-            acquired = (response * solution[row] + gradient[row]) / np.sqrt(response + 1e-12)
-            unblurred.append(_unblurred_power(spectrum, acquired, profile, mask))
+        white += response * steps**2 * share
+        transfer += response * steps * share
+        powers.append(_power(spectrum.to_images(draw[own])) / response.mean())
+        counts[shell] *= spare[own].sum()
+        acquired = (response * solution[own] + gradient[own]) / np.sqrt(response + 1e-12)
+        unblurred[own] = _unblurred_powers(spectrum, acquired, profile, mask)
+
+        def step(row: int, steps: np.ndarray = steps) -> None:
             solution[row] += gradient[row] * steps
             solution[row] *= spectrum.from_rings(prior.deconvolved[..., row])
+
+        thread_map(step, range(rows.start, rows.stop), threads)
     variances = _local_variances(np.array(powers), counts, mask, prior.noise**2)
     shown = _by_row(variances[:, mask].mean(axis=1), orders)
-    hidden = np.array(unblurred, np.float32) - _CLEARLY_MORE * shown
-    for band in band_rows(orders):  # It lies in one component across the shells, with their sum.
-        hidden[band] = np.maximum(hidden[band].mean(axis=1), 0).sum()
+    excess, hidden = unblurred - _CLEARLY_MORE * shown, np.empty_like(shown)
+    for band, sample in zip(bands, samples, strict=True):
+        # It lies in one component across the shells, with their sum.
+        hidden[band] = np.maximum(excess[sample].mean(axis=1), 0).sum()
     # The draw knows nothing of its colour, which is that of white noise in the slices.
     share = np.float32(np.max(hidden / (hidden + shown)))
-    colour = (1 - share) * colour / np.float32(spare.sum()) + share * white / len(hidden)
+    colour = (1 - share) * colour / np.float32(spare.sum()) + share * white
     return Evidence(
         spectrum,
         orders,
         solution,
+        _moments(spectrum, _part_in(spectrum, solution, soft, rings_by_magnitude(spectrum)[0])),
         root.astype("f4"),
         variances,
         hidden,
@@ -156,13 +165,28 @@ def gather_evidence(
     )
 
 
-def within_brain(spectrum: Spectrum, images: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The spectra of the images' part in the brain, with the power that they have there."""
+def _soft_edged(mask: np.ndarray) -> np.ndarray:
+    """Scaled so that an image's part in it has the power that the image has there."""
     soft = ndimage.gaussian_filter(mask.astype(np.float32), 1.0)
-    soft /= np.sqrt(np.mean(soft**2))
-    spectra = spectrum.zeros(len(images))
-    spectrum.add_images(images * soft, spectra)
-    return spectra
+    return soft / np.sqrt(np.mean(soft**2))
+
+
+def _part_in(
+    spectrum: Spectrum, spectra: np.ndarray, soft: np.ndarray, levels: int | None = None
+) -> np.ndarray:
+    """The spectra of the images' part in a mask, at all z frequencies or the lowest `levels`."""
+    out = np.zeros(spectra[:, :levels].shape, np.float32)
+
+    def convert(rows: slice) -> None:
+        spectrum.add_images(spectrum.to_images(spectra[rows]) * soft, out[rows])
+
+    thread_map(convert, chunks(len(spectra), 1), spectrum.threads)
+    return out
+
+
+def _moments(spectrum: Spectrum, spectra: np.ndarray) -> np.ndarray:
+    parts = (spectra[..., ring].reshape(len(spectra), -1) for ring in spectrum.rings)
+    return np.array([np.matmul(x, x.T, dtype=float) / x.shape[1] for x in parts])
 
 
 def _alternate(acquisition: Acquisition, weights: np.ndarray) -> np.ndarray:
@@ -190,9 +214,9 @@ def _local_variances(
     return np.maximum(variances, LEAST_NOISE**2, dtype=np.float32)
 
 
-def _unblurred_power(
+def _unblurred_powers(
     spectrum: Spectrum, acquired: np.ndarray, profile: np.ndarray, mask: np.ndarray
-) -> float:
+) -> np.ndarray:
     """In the brain's fine detail, the power n that the slice profile h has not blurred: h S + n.
 
     That is noise. A denoiser leaves some which the volumes share, so that no residual shows it. It
@@ -201,11 +225,13 @@ def _unblurred_power(
     fine = np.hypot(spectrum.kx, spectrum.ky) > np.pi / 2 / spectrum.grid.voxel_size
     bands = np.array([fine & (profile < _BLURRED), fine & (profile > 1 - _BLURRED)])
     if not bands.any(axis=(1, 2)).all():
-        return 0.0
-    images = spectrum.to_images(acquired * bands)
-    blurred, sharp = np.square(images[:, mask]).mean(axis=1) / bands.mean(axis=(1, 2))
+        return np.zeros(len(acquired))
+    blurred, sharp = (
+        np.square(spectrum.to_images(acquired * band)[:, mask]).mean(axis=1) / band.mean()
+        for band in bands
+    )
     low, high = (np.broadcast_to(profile, band.shape)[band].mean() for band in bands)
-    return float((high * blurred - low * sharp) / (high - low))
+    return (high * blurred - low * sharp) / (high - low)
 
 
 def _power(rows: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """A prior that adapts to the place in the aligned head.
 
 Within a few voxels, the coefficients of all shells are mixtures of a few signals: a tract's, a
-border's, a lesion's. So each patch is written in its own principal components across the
-coefficients, and in cosines across space. In band ℓ, each of those numbers then keeps the share
+border's, a lesion's. So each patch is written in its leading principal components across
+the coefficients, and in cosines across space. In band ℓ, each of those numbers then keeps the share
 
     min(κₗ S / (S + N), 1),
 
@@ -14,96 +14,99 @@ the more so the more noise there is.
 
 import numpy as np
 
-from shard_nipype.model.evidence import Evidence, within_brain
+from shard_nipype.model.evidence import Evidence
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.patches import Patches
 from shard_nipype.model.priors import band_components, rings_by_magnitude
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.parallel import thread_map, thread_stream
+from shard_nipype.preprocessing.eigen import Spectra
 
 _KEPT = (3.0, 1.8, 3.5)  # κ for ℓ = 0, 2, and the bands above
 _NOISY = 0.06  # σ over the b=0 signal, from which κ holds at all frequencies
 _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean: tracts exceed that
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's
 _LEAST_TAPER = 1e-3  # where the patches' weights add up to less, the pilot takes over
+_COMPONENTS = 16  # of a patch, that are kept although noise alone could be as strong
+_LEAST_COVER = 0.01  # of a patch's weight: with less in the brain, it is left out
 
 
 def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficients:
     """The coefficients under that prior. Away from the brain, they are the pilot."""
-    spectrum = evidence.spectrum
-    found = spectrum.to_images(evidence.spectra)
-    wiener = _pilot_filter(evidence, found, mask)
-    pilot = spectrum.to_images(spectrum.multiply(wiener, evidence.spectra))
-    patches = Patches(mask.shape)
-    noise = patches.power_of(spectrum.unsorted(evidence.colour)) + np.float32(1e-6)
-    bands = [rows.ravel() for rows in band_rows(evidence.orders)]
-    bands[2:] = [np.concatenate(bands[2:])] if bands[2:] else []
+    spectrum, patches = evidence.spectrum, Patches(mask.shape)
+    pilot = spectrum.voxels(spectrum.multiply(_pilot_filter(evidence, mask), evidence.spectra))
+    found = spectrum.voxels(evidence.spectra)
+    noise = patches.power_of(spectrum.unsorted(evidence.colour))[:, None] + np.float32(1e-6)
+    band_of = np.empty(len(evidence.root), int)
+    for band, rows in enumerate(band_rows(evidence.orders)):
+        band_of[rows] = min(band, len(_KEPT) - 1)
     # A clean scan loses little, and only where deconvolution amplifies its noise: there κ fades.
     clean = max(1 - evidence.variances[:, mask].mean() / _NOISY**2, 0)
-    kept = 1 + np.outer(np.subtract(_KEPT, 1), np.maximum(noise, 1) ** (-2 * clean)).astype("f4")
+    kept = 1 + np.multiply.outer(np.float32(_KEPT) - 1, np.maximum(noise, 1) ** -float(2 * clean))
 
     def filtered(box: tuple[slice, ...]) -> np.ndarray:
-        levels = np.sqrt(evidence.row_variances(mask, box))[:, None]
-        data, guide = (patches.forward(x[:, *box]) / levels for x in (found, pilot))
-        return patches.back(_shrunk(data, guide, noise, patches, bands, kept) * levels)
+        levels, guide = np.sqrt(evidence.row_variances(mask, box)), patches.forward(pilot[box])
+        weighted = guide[1:] / np.sqrt(noise[1:])
+        components = _leading(weighted.T @ weighted / np.outer(levels, levels), len(weighted))
+        to_scores, to_rows = components.T / levels[:, None], components * levels
+        scores = patches.forward(found[box] @ to_scores)
+        gains = _gains(scores, np.square(guide @ to_scores), noise, patches)
+        shrunk = np.hstack(scores * np.minimum(kept * gains, 1))
+        shrunk[0] = 0  # The patch's mean is not one of its components, and is the pilot's.
+        to_bands = np.concatenate([to_rows * (band_of == band) for band in range(len(_KEPT))])
+        mean = guide[0] / np.sqrt(np.float32(len(guide)))
+        return patches.taper * (patches.back(shrunk) @ to_bands + mean)
 
-    boxes = [box for box in patches.boxes if mask[box].any()]
-    sums, weights = np.zeros_like(pilot), np.zeros(mask.shape, np.float32)
+    taper = patches.taper.ravel() / patches.taper.sum()
+    boxes = [box for box in patches.boxes if mask[box].ravel() @ taper > _LEAST_COVER]
+    sums, weights = np.zeros_like(pilot), np.zeros((*mask.shape, 1), np.float32)
     for box, patch in zip(boxes, thread_stream(filtered, boxes, threads), strict=True):
-        sums[:, *box] += patch
+        sums[box] += patch
         weights[box] += patches.taper
     rest, inverse = np.maximum(_LEAST_TAPER - weights, 0), np.linalg.inv(evidence.root)
+    images = found.reshape(-1, *mask.shape)  # its memory serves again
 
     def finish(z: int) -> None:
-        blended = (sums[:, z] + rest[z] * pilot[:, z]) / (weights[z] + rest[z])
-        sums[:, z] = np.tensordot(inverse, blended, 1)
+        blended = (sums[z] + rest[z] * pilot[z]) / (weights[z] + rest[z])
+        images[:, z] = np.tensordot(inverse, blended, (1, 2))
 
     thread_map(finish, range(len(mask)), threads)
-    return Coefficients(sums, evidence.orders)
+    return Coefficients(images, evidence.orders)
 
 
-def _shrunk(
-    data: np.ndarray,
-    pilot: np.ndarray,
-    noise: np.ndarray,
-    patches: Patches,
-    bands: list[np.ndarray],
-    kept: np.ndarray,
+def _leading(products: np.ndarray, samples: int) -> np.ndarray:
+    """(component, row), from the rows' products over their noise. The others hold little but noise.
+
+    Noise alone gives eigenvalues up to (√samples + √rows)².
+    """
+    spectra, rows = Spectra(products[None]), len(products)
+    strong = np.sum(spectra.values > (np.sqrt(samples) + np.sqrt(rows)) ** 2, axis=1)
+    return spectra.leading_vectors(np.maximum(strong, min(_COMPONENTS, rows)))[0]
+
+
+def _gains(
+    scores: np.ndarray, power: np.ndarray, noise: np.ndarray, patches: Patches
 ) -> np.ndarray:
-    """One patch, as (coefficient, frequency). `noise` is N, and `kept` each band's κ."""
-    weighted = pilot[:, 1:] / np.sqrt(noise[1:])
-    components = np.linalg.eigh(weighted @ weighted.T)[1]
-    scores, power = components.T @ data, np.square(components.T @ pilot)
+    """(band, frequency, component): S / (S + N), from the data and the pilot's `power`."""
     # A small lesion shows in no average over frequencies, so the shells' means take each one's own
     # power. The data's power around it then holds back what was only noise.
     around = patches.smoothed(np.square(scores) / noise, 1.0)
     of_means = np.minimum(power / (power + noise), 1 - 1 / np.maximum(around, 1))
     nearby = patches.smoothed(power, 0.0)
     of_anisotropy = nearby / (nearby + noise)
-    shrunk, gains = np.empty_like(data), (of_means, of_anisotropy, of_anisotropy)
-    for rows, factor, gain in zip(bands, kept, gains, strict=False):
-        shrunk[rows] = components[rows] @ (scores * np.minimum(factor * gain, 1))
-    return shrunk
+    return np.array([of_means, of_anisotropy, of_anisotropy])
 
 
 def signal_covariance(
-    evidence: Evidence,
-    images: np.ndarray,
-    mask: np.ndarray,
-    *,
-    least: float = 0.0,
-    wider: float = 1.0,
+    evidence: Evidence, mask: np.ndarray, *, least: float = 0.0, wider: float = 1.0
 ) -> np.ndarray:
-    """(ring, ·, ·): the covariance C of the brain's coefficients, from the evidence as `images`.
+    """(ring, ·, ·): the covariance C of the brain's coefficients.
 
     As in `LearntPrior`, C is measured in-plane for each band, and holds across the slices too.
     `least` is added to it, in units of the noise, and it is made `wider` above ℓ = 0.
     """
     spectrum, inverse = evidence.spectrum, np.linalg.inv(evidence.root.astype(float))
-    masked, levels = within_brain(spectrum, images, mask), rings_by_magnitude(spectrum)[0]
-    parts = (masked[:, :levels, ring].reshape(len(inverse), -1) for ring in spectrum.rings)
-    moments = np.array([np.matmul(x, x.T, dtype=float) / x.shape[1] for x in parts])
-    moments = inverse @ moments @ inverse
+    moments, levels = inverse @ evidence.moments @ inverse, rings_by_magnitude(spectrum)[0]
     colour = spectrum.ring_means(evidence.colour)[..., None, None] + 1e-6
     in_plane = colour[:levels].mean(axis=0) * (inverse * evidence.row_variances(mask) @ inverse)
     covariance = np.zeros_like(moments)
@@ -115,12 +118,12 @@ def signal_covariance(
     return covariance
 
 
-def _pilot_filter(evidence: Evidence, images: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _pilot_filter(evidence: Evidence, mask: np.ndarray) -> np.ndarray:
     """(z frequency, ring, ·, ·): C (C + N)⁻¹."""
     spectrum, root = evidence.spectrum, evidence.root.astype(float)
     blend, variances = rings_by_magnitude(spectrum)[1], evidence.row_variances(mask)
     colour = spectrum.ring_means(evidence.colour)[..., None, None] + 1e-6
-    covariance = signal_covariance(evidence, images, mask, least=_LEAST_SIGNAL, wider=_WIDER)
+    covariance = signal_covariance(evidence, mask, least=_LEAST_SIGNAL, wider=_WIDER)
     covariance = root @ covariance @ root
 
     def of_level(level: int) -> np.ndarray:

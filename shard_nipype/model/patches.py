@@ -12,14 +12,14 @@ _SMOOTHING = 1.0  # the σ of a Gaussian over a patch's frequencies
 
 
 class Patches:
-    """Spectra are (image, frequency), and the first frequency is the patch's mean."""
+    """Patches are (z, y, x, image). Spectra are (frequency, image), and begin with the mean."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._grid, self._shape = shape, tuple(min(_WIDTH, n) for n in shape)
         self._spans = list(map(_spans, shape, self._shape))
         self.boxes = list(product(*self._spans))
         tapers = (np.hanning(n + 2)[1:-1] for n in self._shape)
-        self.taper = np.einsum("i,j,k->ijk", *tapers).astype(np.float32)
+        self.taper = np.einsum("i,j,k->ijk", *tapers).astype(np.float32)[..., None]
         self._back = _separable([cosines(n) for n in self._shape])
         self._forward = _separable([cosines(n).T for n in self._shape])
         self._blur = _separable(
@@ -30,15 +30,14 @@ class Patches:
         return _applied(self._forward, images)
 
     def back(self, spectra: np.ndarray) -> np.ndarray:
-        """The images, times the taper with which patches are added up."""
-        return _applied(self._back, spectra).reshape(-1, *self._shape) * self.taper
+        return _applied(self._back, spectra).reshape(*self._shape, -1)
 
     def smoothed(self, powers: np.ndarray, in_place_of_mean: float) -> np.ndarray:
         """Averaged over neighbouring frequencies. The mean's dwarfs them, and is kept apart."""
         rest = powers.copy()
-        rest[:, 0] = in_place_of_mean
+        rest[0] = in_place_of_mean
         smooth = _applied(self._blur, rest)
-        smooth[:, 0] = powers[:, 0]
+        smooth[0] = powers[0]
         return smooth
 
     def power_of(self, power: np.ndarray) -> np.ndarray:
@@ -60,10 +59,10 @@ def _spans(length: int, width: int) -> list[slice]:
 def _separable(matrices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """One for z, and one for y and x at once: BLAS is faster for that than for two small ones."""
     along_z, along_y, along_x = matrices
-    return along_z.astype(np.float32), np.kron(along_y, along_x).T.astype(np.float32, order="C")
+    return along_z.astype(np.float32), np.kron(along_y, along_x).astype(np.float32)
 
 
 def _applied(matrices: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
     along_z, in_plane = matrices
-    planes = values.reshape(-1, len(in_plane)) @ in_plane
-    return (along_z @ planes.reshape(len(values), len(along_z), -1)).reshape(len(values), -1)
+    planes = in_plane @ values.reshape(len(along_z), len(in_plane), -1)
+    return (along_z @ planes.reshape(len(along_z), -1)).reshape(-1, values.shape[-1])

@@ -90,7 +90,7 @@ def _variance_curves(evidence: Evidence, grams: np.ndarray, mask: np.ndarray) ->
     """(band, shell, scale): the brain's variance, at that multiple of the precision."""
     spectrum, inverse = evidence.spectrum, np.linalg.inv(evidence.root.astype(float))
     noise = inverse * evidence.row_variances(mask) @ inverse
-    in_plane = signal_covariance(evidence, spectrum.to_images(evidence.spectra), mask)
+    in_plane = signal_covariance(evidence, mask)
     precision = spectrum.ring_means(evidence.transfer**2 / (evidence.colour + 1e-9))[..., None]
     shares = np.array([[x.stop - x.start] for x in spectrum.rings]) / np.prod(spectrum.shape)
     blend, curves = rings_by_magnitude(spectrum)[1], []

@@ -66,6 +66,23 @@ class Spectrum:
         thread_map(convert, range(len(spectra)), self.threads)
         return images
 
+    def voxels(self, spectra: np.ndarray) -> np.ndarray:
+        """As `to_images`, but (z, y, x, coefficient)."""
+        along_z, along_y, along_x = self._plain
+        out = np.empty((*self.grid.shape, len(spectra)), np.float32)
+
+        def within_plane(level: int) -> None:
+            values = spectra[:, level].T.take(self._unorder, axis=0).reshape(out.shape[1:])
+            values = (along_y @ values.reshape(len(along_y), -1)).reshape(values.shape)
+            np.matmul(along_x, values, out=out[level])
+
+        def across(row: int) -> None:
+            out[:, row] = np.tensordot(along_z, out[:, row], 1)
+
+        thread_map(within_plane, range(len(along_z)), self.threads)
+        thread_map(across, range(len(along_y)), self.threads)
+        return out
+
     def filtered(self, images: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         """`to_images` of the images' spectra, in one step."""
         direct = [matrix @ plain.T for matrix, plain in zip(axes, self._plain, strict=True)]
@@ -78,12 +95,15 @@ class Spectrum:
     def add_images(
         self, images: np.ndarray, spectra: np.ndarray, axes: Sequence[np.ndarray] = ()
     ) -> None:
-        """Add the adjoint of `to_images` to `spectra`. Without `axes` it is the inverse too."""
+        """Add the adjoint of `to_images` to `spectra`, which may end at any z frequency.
+
+        Without `axes` it is the inverse too.
+        """
         along_z, along_y, along_x = axes or self._plain
-        nz = self.shape[0]
+        nz = spectra.shape[1]
 
         def convert(row: int) -> None:
-            values = along_z.T @ np.asarray(images[row]).reshape(len(along_z), -1)
+            values = along_z.T[:nz] @ np.asarray(images[row]).reshape(len(along_z), -1)
             values = along_y.T @ values.reshape(nz, len(along_y), -1)
             values = values.reshape(-1, len(along_x)) @ along_x
             spectra[row] += np.take(values.reshape(nz, -1), self._order, axis=1)

@@ -1,19 +1,21 @@
 """Trying a field on the images: does it explain them better than none, or than its opposite?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
 
 from shard_nipype.geometry.resampling import Image
-from shard_nipype.parallel import serial_blas
+from shard_nipype.parallel import serial_blas, thread_map
 from shard_nipype.scanner.field_basis import Domain
 from shard_nipype.scanner.field_estimate import first_fit, on_unit_scale
-from shard_nipype.scanner.field_scale import Evidence, Scale
+from shard_nipype.scanner.field_scale import Evidence, Fit, Scale
 from shard_nipype.scanner.field_solver import Solver
+from shard_nipype.scanner.field_views import EncodedImage
 
 _POINTS_PER_RADIUS = 16
+_VIEWS = 4  # of opposite encodings, on which a field is tried
 _STEPS = 6  # for the poses under each multiple of the field
 _CLEARLY = 0.95  # of a misfit: the most that a rival may leave
 _FAR_BETTER = 0.2  # of what the best scale gains: half the true field misses a quarter or more
@@ -87,16 +89,29 @@ def try_field(
     threads: int = 1,
 ) -> Trial:
     """Of the field `evidence.measured`, against one group of views or the undistorted image."""
-    domain, evidence = Domain(affine, mask), on_unit_scale(evidence)
+    evidence = on_unit_scale(replace(evidence, groups=list(map(_few, evidence.groups))))
+    domain = Domain(affine, mask)
     spacing = max(domain.radius / _POINTS_PER_RADIUS, domain.voxel)
-    fits, shares = {}, {}
     with serial_blas():
         solver = Solver(Scale(evidence, domain, spacing, threads=threads))
-        for multiple in multiples:
-            start = replace(first_fit(evidence, shading=True), multiple=multiple)
-            fits[multiple] = solver.improve(start, _STEPS, field=False, poses=True)
-            shares[multiple] = solver.unexplained(fits[multiple])
-    return Trial(shares, fits[1].to_undistorted)
+
+    def try_multiple(multiple: float) -> tuple[Fit, float]:
+        start = replace(first_fit(evidence, shading=True), multiple=multiple)
+        fit = solver.improve(start, _STEPS, field=False, poses=True)
+        return fit, solver.unexplained(fit)
+
+    found = dict(zip(multiples, thread_map(try_multiple, multiples, threads), strict=True))
+    return Trial({x: share for x, (_, share) in found.items()}, found[1][0].to_undistorted)
+
+
+def _few(views: Sequence[EncodedImage]) -> list[EncodedImage]:
+    """The first, and those encoded most unlike it and each other. Their number costs its square."""
+    shifts, chosen = np.array([view.shift for view in views]), [0]
+    while len(chosen) < min(_VIEWS, len(views)):
+        distances = np.linalg.norm(shifts[:, None] - shifts[chosen], axis=2).sum(axis=1)
+        distances[chosen] = -1
+        chosen.append(int(distances.argmax()))
+    return [views[index] for index in sorted(chosen)]
 
 
 def is_image_of_head(hz: np.ndarray, images: list[np.ndarray], mask: np.ndarray) -> bool:

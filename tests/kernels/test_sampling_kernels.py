@@ -9,7 +9,7 @@ from shard_nipype.geometry.poses import exp_twist
 from shard_nipype.kernels.banded import solve_lower
 from shard_nipype.kernels.blocks import block_moments
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
-from shard_nipype.kernels.phase import turned
+from shard_nipype.kernels.phase import replace_unreal, sum_around, turned
 from shard_nipype.kernels.registration import normal_equations
 from shard_nipype.kernels.slices import mask_weights, sample_slices, spread_residuals
 from shard_nipype.kernels.unwarp import sinc_table, unwarp_lines
@@ -153,6 +153,22 @@ def test_a_references_phase_is_taken_out():
     reference[:, 3] = 0
     expected = ([1, 1j] @ values) * np.exp(-1j * np.angle([1, 1j] @ reference))
     np.testing.assert_allclose([1, 1j] @ turned(values, reference), expected, atol=1e-5)
+
+
+def test_unreal_values_are_replaced():
+    out, others, values = np.random.default_rng(0).normal(size=(3, 2, 37)).astype(np.float32)
+    expected = np.where((np.abs(values[1]) > 0.8) | (values[0] < -0.8), others, out)
+    replace_unreal(out, others, values, 0.8)
+    np.testing.assert_array_equal(out, expected)
+
+
+@pytest.mark.parametrize("shape", [(3, 40, 37), (2, 5, 1), (2, 1, 70)])
+@pytest.mark.parametrize("taps", [3, 25])
+def test_the_sum_around_a_pixel_is_a_convolution_without_it(shape, taps):
+    rng = np.random.default_rng(0)
+    slices, weights = np.float32(rng.normal(size=shape)), rng.random(taps, np.float32)
+    expected = ndimage.correlate(slices, np.outer(weights, weights)[None], mode="constant")
+    np.testing.assert_allclose(sum_around(slices, weights), expected - slices, atol=1e-4)
 
 
 def test_block_moments(scene):

@@ -80,6 +80,16 @@ def test_a_thin_tract_is_kept_and_the_tissue_around_it_is_smoothed(rng):
     np.testing.assert_array_equal(adapt(evidence, mask, threads=3).images, local.images)
 
 
+def test_a_clean_scan_keeps_more_components_than_a_noisy_one_would(rng):
+    acquisition = acquire(make_run((20, 20, 16), ((0, 4), (1000, 60))), order=6)
+    poses, mask = at_rest(acquisition), ball((16, 20, 20))
+    images = ndimage.gaussian_filter(rng.normal(size=(29, *mask.shape)), (0, 1, 1, 1))
+    truth = Coefficients(np.float32(images), (0, 6))
+    _, evidence = fitted(acquisition, noisy(rng, acquisition, truth, poses, 1e-3), poses)
+    error = adapt(evidence, mask).images - images
+    assert error[:, mask].std() < 0.1 * images[:, mask].std()
+
+
 def test_the_damping_is_the_power_that_shifted_slices_keep(rng):
     acquisition = acquire(make_run((24, 24, 8), ((0, 37), (1000, 3)), thickness=0.01), order=0)
     assert ForwardModel(acquisition, (0, 0), at_rest(acquisition), Model()).damping().min() > 0.999
@@ -96,13 +106,13 @@ def test_the_damping_is_the_power_that_shifted_slices_keep(rng):
 
 @pytest.mark.parametrize("shape", [(20, 9, 8), (3, 17, 5)])
 def test_patches_cover_the_grid_and_their_transform_is_the_cosine_transform(rng, shape):
-    patches, images = Patches(shape), np.float32(rng.normal(size=(2, *shape)))
-    sums, weights = np.zeros_like(images), np.zeros(shape)
+    patches, images = Patches(shape), np.float32(rng.normal(size=(*shape, 2)))
+    sums, weights = np.zeros_like(images), np.zeros((*shape, 1))
     for box in patches.boxes:
-        spectra = patches.forward(images[:, *box])
-        expected = fft.dctn(images[:, *box], axes=(1, 2, 3), norm="ortho")
-        np.testing.assert_allclose(spectra, expected.reshape(2, -1), atol=1e-5)
-        sums[:, *box] += patches.back(spectra)
+        spectra = patches.forward(images[box])
+        expected = fft.dctn(images[box], axes=(0, 1, 2), norm="ortho")
+        np.testing.assert_allclose(spectra, expected.reshape(-1, 2), atol=1e-5)
+        sums[box] += patches.back(spectra) * patches.taper
         weights[box] += patches.taper
     np.testing.assert_allclose(sums / weights, images, atol=1e-4)
     np.testing.assert_allclose(patches.power_of(np.ones(shape)), 1, atol=1e-5)
