@@ -32,8 +32,6 @@ from shard_nipype.kernels.cubic import (
     scatter,
 )
 
-_FIXED = 20  # fractional bits of a position, in fixed point
-
 
 @part
 def columns_inside(
@@ -229,19 +227,22 @@ def mask_weights(
 def _flat_mask_weights(mask: np.ndarray, planes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     out = np.zeros(weights.shape, np.uint8)
     _, ny, nx = mask.shape
-    flat, one = mask.ravel(), 1 << _FIXED
+    flat = mask.ravel()
+    last, at = np.int32(len(flat) - 1), np.empty(weights.shape[2], np.int32)
     for k in range(len(planes)):
         p = planes[k]
-        dx, dy, dz = int(p[0, 0] * one), int(p[1, 0] * one), int(p[2, 0] * one)
+        dx, dy, dz = np.float32(p[0, 0]), np.float32(p[1, 0]), np.float32(p[2, 0])
         for row in range(weights.shape[1]):
             first, stop = columns_inside(p, row, weights.shape[2], mask.shape, 0.0)
-            x = int((p[0, 1] * row + p[0, 3] + 0.5) * one)
-            y = int((p[1, 1] * row + p[1, 3] + 0.5) * one)
-            z = int((p[2, 1] * row + p[2, 3] + 0.5) * one)
-            for column in range(first, stop):
-                line = ((z + column * dz) >> _FIXED) * ny + ((y + column * dy) >> _FIXED)
-                at = np.uintp(line * nx + ((x + column * dx) >> _FIXED))
-                # Rounding can put a pixel on the very edge just outside.
-                if at < np.uintp(len(flat)) and flat[at]:
-                    out[k, row, np.uintp(column)] = weights[k, row, np.uintp(column)]
+            x = np.float32(p[0, 1] * row + p[0, 3] + 0.5 + first * p[0, 0])
+            y = np.float32(p[1, 1] * row + p[1, 3] + 0.5 + first * p[1, 0])
+            z = np.float32(p[2, 1] * row + p[2, 3] + 0.5 + first * p[2, 0])
+            for n in range(stop - first):  # apart from the next loop, so that it is vectorised
+                t = np.float32(np.int32(n))
+                line = np.int32(np.int32(z + t * dz) * np.int32(ny) + np.int32(y + t * dy))
+                voxel = np.int32(line * np.int32(nx) + np.int32(x + t * dx))
+                at[n] = min(max(voxel, np.int32(0)), last)  # rounding can put an edge outside
+            source, target = weights[k, row, first:], out[k, row, first:]
+            for n in range(stop - first):
+                target[n] = source[n] * flat[np.uint32(at[n])]
     return out

@@ -32,7 +32,6 @@ _LEAST_COUNT = 0.05  # degrees of freedom in each voxel, from which a shell's ow
 _LEVEL_SIGMA = 2.5  # voxels, over which the noise's variance is averaged
 _BLURRED = 0.03  # a response under this leaves little signal, and one over 1 − this nearly all
 _CLEARLY_MORE = 1.2  # than the draw's variance, for the rest to count as hidden noise
-_HARMONICS = 3  # of each band, whose noise stands for that of the others
 
 
 @dataclass(frozen=True)
@@ -57,9 +56,9 @@ class Evidence:
         return _by_row(means, self.orders) + self.hidden
 
 
-def has_spare_volumes(acquisition: Acquisition, fit: Coefficients) -> bool:
+def has_spare_volumes(acquisition: Acquisition, orders: tuple[int, ...]) -> bool:
     """Without more volumes than coefficients, nothing tells the noise from the signal."""
-    return bool(acquisition.usable_volumes.sum() > len(fit.images))
+    return bool(acquisition.usable_volumes.sum() > shell_rows(orders)[-1].stop)
 
 
 def gather_evidence(
@@ -70,10 +69,12 @@ def gather_evidence(
     fit: Coefficients,
     method: Method,
     *,
+    orders: tuple[int, ...] | None = None,
     threads: int = 1,
 ) -> Evidence:
-    """The arguments are those with which `reconstruct` gave `fit`."""
-    acquisition, orders = series.acquisition, fit.orders
+    """The arguments are those with which `reconstruct` gave `fit`, which may lack some `orders`."""
+    acquisition, orders = series.acquisition, orders or fit.orders
+    fit = fit.with_all_bands(acquisition.scan, orders)
 
     def model_of(shots: np.ndarray) -> ForwardModel:
         return ForwardModel(acquisition, orders, poses, method.model, shots=shots, threads=threads)
@@ -107,46 +108,42 @@ def gather_evidence(
     spare = np.maximum((both - fitted @ signed).diagonal(), 0) + 1e-9
 
     def whiten(level: int) -> None:
-        for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
-            spectra[:, level] = matrix.astype(np.float32) @ spectra[:, level]
-        draw[:, level] -= fitted.astype(np.float32) @ gradient[:, level]
+        for _, rows in model.qspace.blocks:
+            for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
+                spectra[rows, level] = np.float32(matrix[rows, rows]) @ spectra[rows, level]
+            draw[rows, level] -= np.float32(fitted[rows, rows]) @ gradient[rows, level]
 
     thread_map(whiten, range(spectrum.shape[0]), threads)
     damping, (colour, white, transfer) = model.damping(), np.zeros((3, *spectrum.shape), "f4")
     coverage = shell_coverage(acquisition, poses, weights, threads)
-    bands = band_rows(orders)
-    samples = [band[:, :: -(-band.shape[1] // _HARMONICS)] for band in bands]
-    sampled, soft = np.concatenate(samples, axis=None), _soft_edged(mask)
-    powers, counts, unblurred = [], coverage.copy(), np.zeros(len(draw), np.float32)
+    powers, counts, unblurred, soft = [], coverage.copy(), [], _soft_edged(mask)
     for shell, rows in enumerate(shell_rows(orders)):
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
         response, share = profile * damping, len(draw[rows]) / len(draw)
         steps = 1 / (response + _LEAST_RESPONSE)
-        own = sampled[(sampled >= rows.start) & (sampled < rows.stop)]
         # Beyond the brain, the draw holds the misfit of all that does not move with it.
-        power = _power(_part_in(spectrum, draw[own] * np.sqrt(steps), soft))
+        power = _power(_part_in(spectrum, draw[rows] * np.sqrt(steps), soft))
         colour += (
             power * steps * ((response * steps).mean() * spare[rows].sum() / (power.mean() + 1e-30))
         )
         white += response * steps**2 * share
         transfer += response * steps * share
-        powers.append(_power(spectrum.to_images(draw[own])) / response.mean())
-        counts[shell] *= spare[own].sum()
-        acquired = (response * solution[own] + gradient[own]) / np.sqrt(response + 1e-12)
-        unblurred[own] = _unblurred_powers(spectrum, acquired, profile, mask)
+        powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
+        counts[shell] *= spare[rows].sum()
 
-        def step(row: int, steps: np.ndarray = steps) -> None:
-            solution[row] += gradient[row] * steps
+        def step(row: int, response: np.ndarray = response, profile: np.ndarray = profile) -> float:
+            acquired = (response * solution[row] + gradient[row]) / np.sqrt(response + 1e-12)
+            solution[row] += gradient[row] / (response + _LEAST_RESPONSE)
             solution[row] *= spectrum.from_rings(prior.deconvolved[..., row])
+            return _unblurred_power(spectrum, acquired, profile, mask)
 
-        thread_map(step, range(rows.start, rows.stop), threads)
+        unblurred += thread_map(step, range(rows.start, rows.stop), threads)
     variances = _local_variances(np.array(powers), counts, mask, prior.noise**2)
     shown = _by_row(variances[:, mask].mean(axis=1), orders)
-    excess, hidden = unblurred - _CLEARLY_MORE * shown, np.empty_like(shown)
-    for band, sample in zip(bands, samples, strict=True):
-        # It lies in one component across the shells, with their sum.
-        hidden[band] = np.maximum(excess[sample].mean(axis=1), 0).sum()
+    hidden = np.array(unblurred, np.float32) - _CLEARLY_MORE * shown
+    for band in band_rows(orders):  # It lies in one component across the shells, with their sum.
+        hidden[band] = np.maximum(hidden[band].mean(axis=1), 0).sum()
     # The draw knows nothing of its colour, which is that of white noise in the slices.
     share = np.float32(np.max(hidden / (hidden + shown)))
     colour = (1 - share) * colour / np.float32(spare.sum()) + share * white
@@ -214,9 +211,9 @@ def _local_variances(
     return np.maximum(variances, LEAST_NOISE**2, dtype=np.float32)
 
 
-def _unblurred_powers(
+def _unblurred_power(
     spectrum: Spectrum, acquired: np.ndarray, profile: np.ndarray, mask: np.ndarray
-) -> np.ndarray:
+) -> float:
     """In the brain's fine detail, the power n that the slice profile h has not blurred: h S + n.
 
     That is noise. A denoiser leaves some which the volumes share, so that no residual shows it. It
@@ -225,13 +222,12 @@ def _unblurred_powers(
     fine = np.hypot(spectrum.kx, spectrum.ky) > np.pi / 2 / spectrum.grid.voxel_size
     bands = np.array([fine & (profile < _BLURRED), fine & (profile > 1 - _BLURRED)])
     if not bands.any(axis=(1, 2)).all():
-        return np.zeros(len(acquired))
-    blurred, sharp = (
-        np.square(spectrum.to_images(acquired * band)[:, mask]).mean(axis=1) / band.mean()
-        for band in bands
-    )
+        return 0.0
+    images = spectrum.to_images(acquired * bands)
+    powers = np.square(images).reshape(2, -1) @ mask.ravel().astype(np.float32) / mask.sum()
+    blurred, sharp = powers / bands.mean(axis=(1, 2))
     low, high = (np.broadcast_to(profile, band.shape)[band].mean() for band in bands)
-    return (high * blurred - low * sharp) / (high - low)
+    return float((high * blurred - low * sharp) / (high - low))
 
 
 def _power(rows: np.ndarray) -> np.ndarray:

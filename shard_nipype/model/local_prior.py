@@ -27,7 +27,7 @@ _NOISY = 0.06  # σ over the b=0 signal, from which κ holds at all frequencies
 _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean: tracts exceed that
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's
 _LEAST_TAPER = 1e-3  # where the patches' weights add up to less, the pilot takes over
-_COMPONENTS = 16  # of a patch, that are kept although noise alone could be as strong
+_COMPONENTS = 24  # of a patch, that are kept although noise alone could be as strong
 _LEAST_COVER = 0.01  # of a patch's weight: with less in the brain, it is left out
 
 
@@ -49,12 +49,12 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
         weighted = guide[1:] / np.sqrt(noise[1:])
         components = _leading(weighted.T @ weighted / np.outer(levels, levels), len(weighted))
         to_scores, to_rows = components.T / levels[:, None], components * levels
-        scores = patches.forward(found[box] @ to_scores)
+        data = found[box].reshape(len(guide), -1)
+        scores, mean = patches.forward(data @ to_scores), data.mean(axis=0)
         gains = _gains(scores, np.square(guide @ to_scores), noise, patches)
         shrunk = np.hstack(scores * np.minimum(kept * gains, 1))
-        shrunk[0] = 0  # The patch's mean is not one of its components, and is the pilot's.
+        shrunk[0] = 0  # The mean has hardly any noise, and is kept whole.
         to_bands = np.concatenate([to_rows * (band_of == band) for band in range(len(_KEPT))])
-        mean = guide[0] / np.sqrt(np.float32(len(guide)))
         return patches.taper * (patches.back(shrunk) @ to_bands + mean)
 
     taper = patches.taper.ravel() / patches.taper.sum()

@@ -4,6 +4,7 @@ A penalty P enters the normal equations as (RᵀWR + P) x = RᵀW y.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -146,15 +147,17 @@ class LearntPrior:
             for shells in rows.T:
                 self._prior[..., shells[:, None], shells] = precision
 
-        bounds = without_gaps(np.array(grams), model.orders)
+        self._peaks, self._bounds = peaks, without_gaps(np.array(grams), model.orders)
 
-        ridge = RIDGE * np.eye(len(spectra))
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        ridge = RIDGE * np.eye(self._bounds.shape[1])
 
         def invert(level: int) -> np.ndarray:
-            bound = np.tensordot(peaks[:, level].T, bounds, 1)
+            bound = np.tensordot(self._peaks[:, level].T, self._bounds, 1)
             return np.linalg.inv(bound + self._prior[level] + ridge).astype(np.float32)
 
-        self._inverse = np.array(thread_map(invert, range(len(blend)), model.threads))
+        return np.array(thread_map(invert, range(len(self._prior)), self._spectrum.threads))
 
     def penalty(self, spectra: np.ndarray) -> np.ndarray:
         return self._spectrum.multiply(self._prior, spectra)

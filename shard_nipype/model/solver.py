@@ -7,16 +7,26 @@ import numpy as np
 from shard_nipype.method import Method
 from shard_nipype.model.conjugate_gradients import conjugate_gradients
 from shard_nipype.model.coverage import ThinPlaces
+from shard_nipype.model.directions import determined_orders
 from shard_nipype.model.forward import NEGLIGIBLE, ForwardModel
 from shard_nipype.model.gaps import fill_gaps
 from shard_nipype.model.harmonics import shell_rows
 from shard_nipype.model.priors import FixedFilters, LearntPrior, Regulariser, typical_noise
-from shard_nipype.model.qspace import Coefficients
+from shard_nipype.model.qspace import Coefficients, orders_of
 from shard_nipype.model.slices import Series
 
 _SLOW_STEPS = 3  # times the iterations, where angled stacks make the preconditioner rough
 # Of the noise in the coefficients, σ² each: iterations stop once less than this is left to gain.
 _CONVERGED = 0.012
+
+
+def fitted_orders(
+    series: Series, poses: np.ndarray, weights: np.ndarray, method: Method, lmax: int | None = None
+) -> tuple[int, ...]:
+    """Each shell's; under `lmax`, also so low that no volume mostly predicts itself."""
+    if method.has("seen_orders"):
+        return determined_orders(series.acquisition, poses, weights, lmax)
+    return orders_of(series.acquisition.scan, lmax)
 
 
 def reconstruct(

@@ -61,7 +61,10 @@ class Spectrum:
         images = np.empty((len(spectra), *map(len, axes)), np.float32)
 
         def convert(row: int) -> None:
-            _along_axes(axes, self.unsorted(spectra[row]), images[row])
+            used = np.flatnonzero(spectra[row].any(axis=1))  # filtered spectra are mostly zero
+            span = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+            matrices = axes[0][:, span], *axes[1:]
+            _along_axes(matrices, self.unsorted(spectra[row, span]), images[row])
 
         thread_map(convert, range(len(spectra)), self.threads)
         return images
@@ -135,7 +138,7 @@ class Spectrum:
 
     def unsorted(self, values: np.ndarray) -> np.ndarray:
         """A function of frequency, as (z frequency, y frequency, x frequency)."""
-        return np.take(values, self._unorder, axis=1).reshape(self.grid.shape)
+        return np.take(values, self._unorder, axis=1).reshape(-1, *self.grid.shape[1:])
 
     def multiply(self, matrices: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         """Mix the coefficients at each frequency by its (z frequency, ring, ·, ·) matrix."""

@@ -57,7 +57,7 @@ def fit_on_grid(
         start=start,
         threads=threads,
     )
-    if method.adapts and has_spare_volumes(acquisition, fitted) and brain.any():
+    if method.adapts and has_spare_volumes(acquisition, fitted.orders) and brain.any():
         evidence = gather_evidence(
             series, poses, weights.shots, brain, fitted, method, threads=threads
         )

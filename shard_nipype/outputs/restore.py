@@ -17,6 +17,7 @@ from shard_nipype.model.nominal import bvalue_deviations, deviation_warnings
 from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
+from shard_nipype.model.solver import fitted_orders, reconstruct
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.preprocessing.gibbs import degibbs
 from shard_nipype.preprocessing.steps import Report, unringing_size
@@ -36,7 +37,7 @@ def restore(
     settings: Settings,
     threads: int = 1,
 ) -> dict[str, Any]:
-    """From the final reconstruction of the unwarped `series`.
+    """From the final reconstruction of the unwarped `series`, which may lack the highest bands.
 
     The new `coefficients` predict the slices as they are, and `restored` is without their floor and
     their ringing. `noise` has each run's record as the fit confirms it, and `variances` what
@@ -45,13 +46,17 @@ def restore(
     acquisition, method, scan = series.acquisition, settings.method, series.acquisition.scan
     fit, records = coefficients, [stack.noise for stack in acquisition.stacks]
     report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, poses, field)
-    has_spare, variances = has_spare_volumes(acquisition, fit), None
+    problem = series.weighted(weights.patches), poses, weights.shots, mask
+    orders = fitted_orders(series, poses, weights.shots, method)
+    has_spare, variances = has_spare_volumes(acquisition, orders), None
     adapts = report.done["LocalPrior"] = method.adapts and has_spare
-    if has_spare:
-        weighted = series.weighted(weights.patches)
-        evidence = gather_evidence(
-            weighted, poses, weights.shots, mask, fit, method, threads=threads
+    if not adapts and orders != fit.orders:
+        steps = method.final_iterations
+        fit = reconstruct(
+            *problem, method, orders=orders, iterations=steps, start=fit, threads=threads
         )
+    if has_spare:
+        evidence = gather_evidence(*problem, fit, method, orders=orders, threads=threads)
         best, scatter = adapt(evidence, mask, threads), evidence.variances
         fit = best if adapts else fit
         variances = fit_variances(evidence, best, fit, scan, mask)

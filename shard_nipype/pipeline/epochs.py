@@ -9,8 +9,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model import shard, solver
-from shard_nipype.model.directions import determined_orders
-from shard_nipype.model.qspace import Coefficients, orders_of
+from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.motion import filtering, masks, registration
 from shard_nipype.motion.field_pose import place_field
@@ -48,10 +47,9 @@ def reconstruct(
     lmax: int | None = None,
     for_registration: bool = False,
 ) -> Coefficients:
-    limit = lmax if for_registration else None
-    orders = orders_of(series.acquisition.scan, limit)
-    if method.has("seen_orders"):
-        orders = determined_orders(series.acquisition, poses, weights.shots, limit)
+    orders = solver.fitted_orders(
+        series, poses, weights.shots, method, lmax if for_registration else None
+    )
     return solver.reconstruct(
         series.weighted(weights.patches),
         poses,

@@ -29,6 +29,7 @@ from shard_nipype.scan import MeasuredField, Scan
 from shard_nipype.settings import Settings
 
 _FIT = "series poses weights mask coefficients"
+_ITERATED = 6  # the order above which bands are so weak that the local prior's one step finds them
 
 # fmt: off
 
@@ -56,7 +57,7 @@ def correction(scan: Scan, settings: Settings) -> Table:
         Step("final_check", epochs.check_alignment, "series poses weights mask history",
              "weights history"),
         Step("final_reconstruct", epochs.reconstruct, _FIT, "coefficients",
-             {"iterations": method.final_iterations}),
+             {"iterations": method.final_iterations, "lmax": _ITERATED if method.adapts else None}),
         Step("final_mask", epochs.remask, "acquisition poses weights mask coefficients drawn_mask",
              "mask"),
         Step("final_restore", results.restore, f"{_FIT} field",
