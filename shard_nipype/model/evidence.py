@@ -108,7 +108,7 @@ def gather_evidence(
     spare = np.maximum((both - fitted @ signed).diagonal(), 0) + 1e-9
 
     def whiten(level: int) -> None:
-        for _, rows in model.qspace.blocks:
+        for rows in [slice(None)] if model.qspace.continuous else shell_rows(orders):
             for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
                 spectra[rows, level] = np.float32(matrix[rows, rows]) @ spectra[rows, level]
             draw[rows, level] -= np.float32(fitted[rows, rows]) @ gradient[rows, level]
@@ -120,15 +120,15 @@ def gather_evidence(
     for shell, rows in enumerate(shell_rows(orders)):
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
-        response, share = profile * damping, len(draw[rows]) / len(draw)
+        response, part = profile * damping, len(draw[rows]) / len(draw)
         steps = 1 / (response + _LEAST_RESPONSE)
         # Beyond the brain, the draw holds the misfit of all that does not move with it.
         power = _power(_part_in(spectrum, draw[rows] * np.sqrt(steps), soft))
         colour += (
             power * steps * ((response * steps).mean() * spare[rows].sum() / (power.mean() + 1e-30))
         )
-        white += response * steps**2 * share
-        transfer += response * steps * share
+        white += response * steps**2 * part
+        transfer += response * steps * part
         powers.append(_power(spectrum.to_images(draw[rows])) / response.mean())
         counts[shell] *= spare[rows].sum()
 

@@ -42,7 +42,9 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
         band_of[rows] = min(band, len(_KEPT) - 1)
     # A clean scan loses little, and only where deconvolution amplifies its noise: there κ fades.
     clean = max(1 - evidence.variances[:, mask].mean() / _NOISY**2, 0)
-    kept = 1 + np.multiply.outer(np.float32(_KEPT) - 1, np.maximum(noise, 1) ** -float(2 * clean))
+    kept = 1 + np.multiply.outer(
+        np.array(_KEPT, "f4") - 1, np.maximum(noise, 1) ** -float(2 * clean)
+    )
 
     def filtered(box: tuple[slice, ...]) -> np.ndarray:
         levels, guide = np.sqrt(evidence.row_variances(mask, box)), patches.forward(pilot[box])
