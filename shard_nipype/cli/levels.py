@@ -17,7 +17,6 @@ from shard_nipype.cli.selection import (
     without_clashes,
 )
 from shard_nipype.cli.summary import format_table
-from shard_nipype.cluster.environment import provide_caches
 from shard_nipype.cluster.logs import progress
 from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.records import close_killed, current_statuses
@@ -79,7 +78,6 @@ def _rebuild_pages(args: argparse.Namespace) -> int:
     if args.dry_run:
         print(f"Would rebuild {len(subjects)} reports.")
         return exits.SUCCESS
-    provide_caches(args.out_dir)
     close_killed(selected_statuses(args), args.out_dir)
     written = sum(update_page(args.out_dir, subject) for subject in subjects)
     progress.info("Rebuilt %d of %d reports in %s", written, len(subjects), args.out_dir)
@@ -96,7 +94,6 @@ def _group(args: argparse.Namespace) -> int:
     if args.dry_run:
         print(f"Would compare {len(expected)} scans.")
         return exits.SUCCESS
-    provide_caches(args.out_dir)
     close_killed(selected_statuses(args), args.out_dir)
     from shard_nipype.reports.group import write_group
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from shard_nipype.cli.options import settings_from
-from shard_nipype.cluster.environment import provide_caches
 from shard_nipype.cluster.logs import progress
 from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.records import current_statuses
@@ -71,7 +70,6 @@ def forget_superseded(out_dir: Path, plan: Plan, bids_dir: Path) -> None:
     # The remaining scans may be up to date, and would then not rewrite the page.
     gone = Counter(status.subject for status in superseded)
     for subject in gone.keys() & (Counter(status.subject for status in statuses) - gone):
-        provide_caches(out_dir)
         update_page(out_dir, subject)
 
 
