@@ -112,6 +112,7 @@ class Graph:
             self.sources[name] = [(inner, f"outputnode.{trait}") for trait in input_traits(name)]
 
     def _add_step(self, step: Step) -> None:
+        _check_traits_differ(step)
         node, ends = self._nodes.of_step(step), dict[str, End | None]()
         if step.run is None:  # Files are read on the acquisition's grid, and in the gains' unit.
             frame = [*self._ends("acquisition"), *self._ends("scanner")]
@@ -157,6 +158,18 @@ class Graph:
             if end is not None:
                 by_source.setdefault(end[0], []).append((end[1], trait))
         self.workflow.connect([(source, node, pairs) for source, pairs in by_source.items()])
+
+
+def _check_traits_differ(step: Step) -> None:
+    """Of two arguments that are stored in one input, the node would get only the last."""
+    owners: dict[str, str] = {}
+    for argument, _ in step.inputs:
+        for trait in input_traits(argument):
+            if (other := owners.setdefault(trait, argument)) != argument:
+                raise ValueError(
+                    f"the step {step.name} takes {other} and {argument}, but its node has one "
+                    f"{trait} for both. Divide it into two steps."
+                )
 
 
 def stage_workflow(stage: Stage, nodes: Nodes) -> Workflow:
