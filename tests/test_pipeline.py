@@ -42,6 +42,12 @@ def micro(tmp_path_factory):
     return case, *scored(case, method=SHORT)
 
 
+@pytest.fixture(scope="module")
+def opposed(tmp_path_factory):
+    """Two runs of opposite phase encodings, with their field map."""
+    return scored(simulate(tmp_path_factory.mktemp("opposed"), distortion="runs"), method=SHORT)
+
+
 def test_poses_dropouts_and_signal_are_recovered(demo):
     _, stem, figures = demo
     assert figures["translation_mm"] < 0.13
@@ -87,7 +93,7 @@ def test_the_tables_agree_with_each_other(demo):
 
 @pytest.mark.parametrize("layout", ["LAS", "RAS", "PSL"])
 def test_sh2amp_gives_our_series(tmp_path, mrtrix, layout):
-    stem, _ = scored(simulate(tmp_path, layout=layout, tilt=15), method=SHORT)
+    stem, _ = scored(simulate(tmp_path, layout=layout, tilt=15), method=SHORT, in_memory=True)
     series = f"{stem}_desc-preproc_dwi"
     fsl = ["-fslgrad", f"{series}.bvec", f"{series}.bval", "-shells", "1500"]
     shell = ["-coord", "3", "2", "-axes", "0,1,2,4"]
@@ -179,7 +185,7 @@ def test_slice_scales_and_voxel_weights_mend_what_they_describe(tmp_path, micro)
     priors = {"slice_scales": tmp_path / "scales.txt", "voxel_weights": tmp_path / "weights.nii"}
     # The whole schedule, since a shot whose pose has not settled is rejected by chance.
     stem, figures = scored(tmp_path, slice_weights=[0.5] + [1] * 15, **priors)
-    _, unspoilt = scored(micro[0], "settled")
+    _, unspoilt = scored(micro[0], "settled", in_memory=True)
     assert figures["signal_percent"] < 1.15 * unspoilt["signal_percent"]
     assert figures["clean_rejected"] <= unspoilt["clean_rejected"] + 0.02
     assert np.loadtxt(f"{stem}_desc-shard_sliceweights.txt")[0].max() == pytest.approx(0.5)
@@ -196,15 +202,16 @@ def test_slice_scales_and_voxel_weights_mend_what_they_describe(tmp_path, micro)
     ids=lambda changes: "-".join(map(str, changes.values())),
 )
 def test_distortion_is_undone(tmp_path, demo, changes):
-    stem, figures = scored(simulate(tmp_path, Simulation(), **changes), threads=2)
+    in_memory = changes["distortion"] != "interleaved"  # the workflow gets a field of each source
+    stem, figures = scored(simulate(tmp_path, Simulation(), **changes), in_memory=in_memory)
     assert figures["signal_percent"] < 1.3 * demo[2]["signal_percent"]
     assert image(stem, "desc-preproc_fieldmap").shape == image(stem).shape[:3]
     assert sidecar(stem)["Warnings"] == []
 
 
-def test_a_field_of_the_wrong_sign_is_replaced_and_warned_of(tmp_path):
-    _, right = scored(simulate(tmp_path, distortion="runs"), method=SHORT)
-    (path,) = tmp_path.glob("bids/sub-01/fmap/*_fieldmap.nii.gz")
+def test_a_field_of_the_wrong_sign_is_replaced_and_warned_of(tmp_path, opposed):
+    _, right = opposed
+    (path,) = simulate(tmp_path, distortion="runs").glob("bids/sub-01/fmap/*_fieldmap.nii.gz")
     field = nib.load(path)
     nib.save(nib.Nifti1Image(-field.get_fdata(), field.affine), path)
     stem, wrong = scored(tmp_path, "wrong", method=SHORT)
@@ -214,15 +221,15 @@ def test_a_field_of_the_wrong_sign_is_replaced_and_warned_of(tmp_path):
 
 
 def test_eddy_currents_are_found_and_undone(tmp_path, demo):
-    stem, figures = scored(simulate(tmp_path, Simulation(), eddy=True), threads=2)
+    stem, figures = scored(simulate(tmp_path, Simulation(), eddy=True))
     assert sidecar(stem)["Steps"]["EddyCurrents"]
     assert figures["signal_percent"] < 1.1 * demo[2]["signal_percent"]
 
 
-def test_a_run_of_another_gain_and_position_is_merged(tmp_path):
-    _, before = scored(simulate(tmp_path, distortion="runs"), method=SHORT)
-    source = sidecar(tmp_path / "out/sub-01/dwi/sub-01")["Sources"][1]
-    path = tmp_path / "bids" / source.removeprefix("bids:raw:")
+def test_a_run_of_another_gain_and_position_is_merged(tmp_path, opposed):
+    unchanged, before = opposed
+    second = sidecar(unchanged)["Sources"][1].removeprefix("bids:raw:")
+    path = simulate(tmp_path, distortion="runs") / "bids" / second
     run = nib.load(path)
     nib.save(nib.Nifti1Image(3 * run.get_fdata(), run.affine).slicer[1:, :-1], path)
     stem, after = scored(tmp_path, "changed", method=SHORT)
@@ -262,7 +269,7 @@ def test_slices_that_are_always_empty_are_no_outliers(tmp_path):
         return data
 
     rewrite(simulate(tmp_path, Simulation(), motion="still", multiband=1), strip)
-    (stem,) = correct(tmp_path / "bids", tmp_path / "out")
+    (stem,) = correct(tmp_path / "bids", tmp_path / "out", in_memory=True)
     assert {row["weight"] for row in table(stem) if row["slices"] in ("0", "31")} == {"1"}
     assert float(table(stem, "image_qc")[0]["outlier_ratio"]) < 0.01
     assert not any("directions" in warning for warning in sidecar(stem)["Warnings"])
@@ -270,11 +277,10 @@ def test_slices_that_are_always_empty_are_no_outliers(tmp_path):
 
 def test_orthogonal_stacks_beat_either_alone(tmp_path):
     _, together = scored(
-        simulate(tmp_path, Simulation(), orthogonal=True, motion="mild"), threads=2
+        simulate(tmp_path, Simulation(), orthogonal=True, motion="mild"), method=SHORT
     )
-    assert (
-        len(correct(tmp_path / "bids", tmp_path / "apart", separate_all_dwis=True, threads=2)) == 2
-    )
+    apart = {"separate_all_dwis": True, "method": SHORT, "in_memory": True}
+    assert len(correct(tmp_path / "bids", tmp_path / "apart", **apart)) == 2
     alone = [x["signal_percent"] for x in score(tmp_path, tmp_path / "apart")["scans"].values()]
     assert together["signal_percent"] < 0.9 * min(alone)
 
@@ -312,7 +318,7 @@ def test_two_real_acquisitions_at_different_angles_agree_on_the_fibres(tmp_path,
 
 def test_a_real_gradient_table_with_a_flipped_axis_is_warned_of(tmp_path, test_data):
     """MRtrix3's dwigradcheck also finds z flipped in this scan, and nothing in the other."""
-    quick = {"method": {"epochs": [{"level": "volume", "fwhm": 3, "lmax": 0}]}}
+    quick = {"method": {"epochs": [{"level": "volume", "fwhm": 3, "lmax": 0}]}, "in_memory": True}
     *canon, philips = correct(
         test_data / "scans", tmp_path, participants=["canon", "philips"], **quick
     )
@@ -331,6 +337,6 @@ def test_a_dropout_in_the_only_usable_b0_is_rejected(tmp_path):
         return data
 
     rewrite(simulate(tmp_path, protocol="demo", motion="still"), spoil)
-    (stem,) = correct(tmp_path / "bids", tmp_path / "out")
+    (stem,) = correct(tmp_path / "bids", tmp_path / "out", in_memory=True)
     weights = {x["slices"]: float(x["weight"]) for x in table(stem) if x["volume"] == "0"}
     assert weights.pop("3,11,19,27") < 0.1 and min(weights.values()) > 0.5

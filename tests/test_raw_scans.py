@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from whole_scans import image, scored, sidecar, simulate, table
+from whole_scans import SHORT, correct, image, scored, sidecar, simulate, table
 
 from shard_nipype.simulation.dataset import Simulation
 
@@ -18,7 +18,7 @@ def corrected(tmp_path_factory):
     found = {}
     for motion in ("still", "severe"):
         case = simulate(tmp_path_factory.mktemp(motion), replace(RAW, motion=motion))
-        found[motion] = case, *scored(case, **DEFAULTS)
+        found[motion] = case, *scored(case, in_memory=motion == "still", **DEFAULTS)
     return found
 
 
@@ -44,7 +44,9 @@ def test_the_series_has_no_negative_sample(corrected):
 
 def test_the_local_prior_beats_the_one_for_the_whole_brain(corrected):
     case, _, local = corrected["still"]
-    _, whole_brain = scored(case, "whole", method={"local_prior": False}, **DEFAULTS)
+    _, whole_brain = scored(
+        case, "whole", method={"local_prior": False}, in_memory=True, **DEFAULTS
+    )
     assert local["signal_percent"] < whole_brain["signal_percent"]
     assert 0.6 < local["lesion_contrast_kept"] < 1.1
 
@@ -54,7 +56,10 @@ def test_the_measured_series_and_another_grid_lose_the_floor_too(corrected):
     for label, settings in enumerate([{"output_series": "measured"}, {"output_resolution": 3.5}]):
         means = []
         for floor in ("auto", "off"):
-            stem, _ = scored(case, f"{label}{floor}", noise_floor=floor, **DEFAULTS | settings)
+            options = {"noise_floor": floor, "method": SHORT, "in_memory": floor == "off"}
+            (stem,) = correct(
+                case / "bids", case / f"{label}{floor}", **DEFAULTS | settings | options
+            )
             highest = np.loadtxt(f"{stem}_desc-preproc_dwi.bval") > 1200
             brain = np.asarray(image(stem, "desc-brain_mask").dataobj) > 0
             means.append(np.asarray(image(stem).dataobj)[brain][:, highest].mean())

@@ -10,6 +10,8 @@ import nibabel as nib
 import numpy as np
 
 from shard_nipype.io.config import load_settings
+from shard_nipype.pipeline.arrays import correct_in_memory
+from shard_nipype.pipeline.table import files
 from shard_nipype.planning.plan import plan_dataset
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
 from shard_nipype.simulation.score import score
@@ -19,19 +21,35 @@ MICRO = Simulation(protocol="micro")
 SHORT = {"epochs": [{"level": "volume", "fwhm": 3, "lmax": 0}, {"fwhm": 2, "lmax": 2}]}
 
 
-def correct(bids, out, *, threads=1, participants=(), **settings):
-    """Corrects each scan without preprocessing, and returns the stems of their derivatives."""
+def correct(bids, out, *, threads=1, participants=(), in_memory=False, **settings):
+    """Corrects each scan without preprocessing, and returns the stems of their derivatives.
+
+    `in_memory` takes a third less time than the workflow. It is for scans whose kind another test
+    already passes through the workflow's files.
+    """
     settings = load_settings(**{"denoise_method": "none", "unringing_method": "none"} | settings)
     plan = plan_dataset(bids, settings, participants=participants)
     assert not plan.refused
     for scan in plan.scans:
-        workflow = init_scan_wf(scan, settings, threads=threads)
-        workflow.base_dir = str(out / "work" / scan.name)
-        workflow.config["execution"].update(crashdump_dir=str(out), create_report=False)
-        (last,) = (node for node in workflow.run() if node.name == "outputnode")
-        shutil.copytree(last.result.outputs.derivatives, out / scan.folder, dirs_exist_ok=True)
+        (work := out / "work" / scan.name).mkdir(parents=True)
+        derivatives = (_in_memory if in_memory else _by_workflow)(scan, settings, threads, work)
+        shutil.copytree(derivatives, out / scan.folder, dirs_exist_ok=True)
     shutil.rmtree(out / "work")
     return [out / scan.folder / scan.name for scan in plan.scans]
+
+
+def _by_workflow(scan, settings, threads, work):
+    workflow = init_scan_wf(scan, settings, threads=threads)
+    workflow.base_dir = str(work)
+    workflow.config["execution"].update(crashdump_dir=str(work), create_report=False)
+    (last,) = (node for node in workflow.run() if node.name == "outputnode")
+    return last.result.outputs.derivatives
+
+
+def _in_memory(scan, settings, threads, work):
+    writing = [replace(step, options={"folder": work}) for step in files()]
+    found = correct_in_memory(scan, settings, threads, keep=["derivatives"], then=writing)
+    return found["derivatives"]
 
 
 def simulate(folder, spec=MICRO, **changes):

@@ -59,8 +59,11 @@ def test_a_joined_pair_gives_the_result_of_its_two_files(scan, tmp_path):
     sidecar["pe_scheme"] = [[*np.eye(3)[x.axis] * x.sign, x.readout] for x in encodings]
     (tmp_path / "dwi.json").write_text(json.dumps(sidecar))
 
+    short = tmp_path / "short.toml"
+    short.write_text('[method]\nepochs = [{level = "volume", lmax = 0}, {lmax = 2}]')
+
     def corrected(name, *files):
-        words = ["correct", *files, tmp_path / name, "--nthreads=1"]
+        words = ["correct", *files, tmp_path / name, "--nthreads=1", "--config-file", short]
         assert tools.main(list(map(str, words))) == 0
         (series,) = (tmp_path / name).glob("*/dwi/*desc-preproc_dwi.nii.gz")
         described = json.loads(series.with_suffix("").with_suffix(".json").read_text())

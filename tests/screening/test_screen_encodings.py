@@ -91,18 +91,20 @@ def test_one_encoding_under_alternating_labels_gives_no_field(baby):
     assert replace(case.screened(), warnings=()) == truth
 
 
-@pytest.mark.parametrize("as_array", [False, True])
-def test_correct_does_not_apply_a_field_that_the_images_contradict(simulated, tmp_path, as_array):
+def test_correct_does_not_apply_a_field_that_the_images_contradict(simulated, tmp_path):
     stem = simulated() / "sub-01/dwi/sub-01_dwi"
     image = nib.load(f"{stem}.nii.gz")
     given = image.get_fdata(), image.affine, *(np.loadtxt(f"{stem}.{x}") for x in ("bval", "bvec"))
     np.savetxt(tmp_path / "pe.txt", [[0, (-1) ** (n // 10), 0, 0.05] for n in range(40)])
     hz = np.broadcast_to(np.linspace(-40, 40, image.shape[1])[:, None], image.shape[:3])
-    options = {"pe_scheme": tmp_path / "pe.txt", "method": {"epochs": [{"level": "volume"}]}}
+    method = {"epochs": [{"level": "volume", "lmax": 0}]}
+    options = {"pe_scheme": tmp_path / "pe.txt", "method": method, "lmax": 2}
     plain = correct(*given, settings=load_settings(estimate_field=False, **options))
-    if not as_array:
-        path = save(tmp_path / "hz.nii", np.float32(hz), image.affine)
-        options |= {"field": path, "field_units": "Hz", "field_volume": 0}
-    found = correct(*given, field=hz if as_array else None, settings=load_settings(**options))
-    assert said(found.warnings, "is not applied")
-    np.testing.assert_array_equal(found.series, plain.series)
+    path = save(tmp_path / "hz.nii", np.float32(hz), image.affine)
+    in_file = {"field": path, "field_units": "Hz", "field_volume": 0}
+    for found in (
+        correct(*given, settings=load_settings(**options, **in_file)),
+        correct(*given, field=hz, settings=load_settings(**options)),
+    ):
+        assert said(found.warnings, "is not applied")
+        np.testing.assert_array_equal(found.series, plain.series)
