@@ -120,7 +120,7 @@ def _assumptions(image: Path, rivals: Sequence[Path], scan: Scan, on_dates: list
 
 
 def _places(
-    scan: Scan, datasets: Sequence[Dataset], raw: Dataset, notes: list[str]
+    scan: Scan, datasets: Sequence[Dataset], raw: Dataset, on_dates: list[str]
 ) -> Iterator[list[Path]]:
     """The images of the session, of the subject, and of other sessions, the nearest first."""
     own = scan.session or ""
@@ -130,7 +130,7 @@ def _places(
             continue
         labels = sorted({own, *labels_in(subject, "ses")}, key=natural_key)
         others = sorted(labels, key=lambda x: abs(labels.index(x) - labels.index(own)))[1:]
-        times = session_times(raw.root / subject.name, labels, notes) if others else {}
+        times = session_times(raw.root / subject.name, labels, on_dates) if others else {}
         dated = [label for label in others if label in times and own in times]
         dated.sort(key=lambda label: abs(times[label] - times[own]))
         undated = [f"ses-{label}" for label in others if label not in dated]

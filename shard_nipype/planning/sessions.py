@@ -8,17 +8,17 @@ from shard_nipype.errors import InputError
 from shard_nipype.io.tsv import read_cells
 
 
-def session_times(subject: Path, labels: list[str], notes: list[str]) -> dict[str, datetime]:
+def session_times(subject: Path, labels: list[str], assumptions: list[str]) -> dict[str, datetime]:
     """The `acq_time` of those sessions that have one, in `_sessions.tsv` or their `_scans.tsv`.
 
-    `notes` gets a sentence for each table that cannot be used.
+    `assumptions` gets a sentence for each table that cannot be used.
     """
 
     def times_in(path: Path, key: str) -> dict[str, datetime]:
         try:
             return _times(path, key) if os.path.lexists(path) else {}
         except InputError as error:
-            notes.append(
+            assumptions.append(
                 f"{path.name} is not used to find the nearest session: it {error.cause}. "
                 f"{error.mend}"
             )
