@@ -13,8 +13,10 @@ demo: $(VENV)/.installed
 	$(BIN)/shard score demo demo/out
 	@echo "Open demo/out/sub-01.html to see the result."
 
+# One worker more than there are cores: the tests on SLURM mostly wait.
+test: WORKERS = $(shell $(BIN)/python -c 'from shard_nipype import machine; print(machine.available_cores() + 1)')
 test: $(VENV)/.installed-test
-	OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile
 
 # mypy and import-linter do not follow setup.cfg's mapping of folders, so they read a built tree.
 lint: $(VENV)/.installed-test

@@ -46,6 +46,11 @@ def still(tmp_path_factory):
     return loaded(simulate(tmp_path_factory.mktemp("still"), Simulation(motion="still")))
 
 
+@pytest.fixture(scope="module")
+def at_rest(still):
+    return find_start(*still)
+
+
 def moved(scan, series, twists_of_volumes):
     """The series with each volume's head moved, and the poses that undo it."""
     start = find_start(scan, series, search=False)
@@ -62,12 +67,12 @@ def moved(scan, series, twists_of_volumes):
     return [np.array(volumes)], poses
 
 
-def test_a_still_head_starts_at_rest(still):
-    np.testing.assert_allclose(find_start(*still).poses - np.eye(4), 0, atol=1e-9)
+def test_a_still_head_starts_at_rest(at_rest):
+    np.testing.assert_allclose(at_rest.poses - np.eye(4), 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_every_volume_is_found_wherever_the_head_lay(still, seed):
+def test_every_volume_is_found_wherever_the_head_lay(still, at_rest, seed):
     scan, series = still
     rng = np.random.default_rng(seed)
     places = rng.uniform(-1, 1, (4, 6)) * [8, 8, 4, 0.45, 0.45, 0.45]
@@ -76,7 +81,7 @@ def test_every_volume_is_found_wherever_the_head_lay(still, seed):
     series, true = moved(scan, series, places[chosen])
     start = find_start(scan, series)
     assert degrees_off(start.acquisition.volume_poses(start.poses), true).max() < 6
-    assert start.mask.sum() == pytest.approx(find_start(*still).mask.sum(), rel=0.1)
+    assert start.mask.sum() == pytest.approx(at_rest.mask.sum(), rel=0.1)
 
 
 def test_no_brain_is_cropped_from_the_slices_of_a_head_that_slid_away(still):
@@ -114,23 +119,23 @@ def with_first_run(scan, series, first):
 
 
 @pytest.mark.parametrize("noise", [0, 10])
-def test_a_first_run_without_signal_sets_neither_pose_nor_intensity(still, noise):
+def test_a_first_run_without_signal_sets_neither_pose_nor_intensity(still, at_rest, noise):
     blank = np.random.default_rng(0).rayleigh(noise, still[1][0].shape[1:])
     start = find_start(*with_first_run(*still, blank))
     assert start.acquisition.scan.unusable_volumes == (0,)
-    assert start.scanner.runs == pytest.approx(find_start(*still).scanner.runs[0])
+    assert start.scanner.runs == pytest.approx(at_rest.scanner.runs[0])
     np.testing.assert_allclose(start.poses - np.eye(4), 0, atol=1e-9)
 
 
-def test_a_first_run_that_is_a_slab_does_not_crop_the_others(still):
+def test_a_first_run_that_is_a_slab_does_not_crop_the_others(still, at_rest):
     slab = still[1][0][still[0].bvalues.argmin(), :18]
     start = find_start(*with_first_run(*still, slab))
-    assert start.mask.sum() == pytest.approx(find_start(*still).mask.sum(), rel=0.05)
+    assert start.mask.sum() == pytest.approx(at_rest.mask.sum(), rel=0.05)
 
 
 @pytest.mark.parametrize("wrong", [(), (3,), tuple(range(24, 40))], ids=["none", "one", "many"])
-def test_misaligned_volumes_are_found_and_lose_their_weight(still, wrong):
-    start = find_start(*still)
+def test_misaligned_volumes_are_found_and_lose_their_weight(still, at_rest, wrong):
+    start = at_rest
     acquisition, poses = start.acquisition, start.poses.copy()
     shots = np.isin(acquisition.volume_of_shot, wrong)
     poses[shots] = about(exp_twist(np.radians([0, 0, 0, 8, 0, 9])), -acquisition.pivot.centre)
@@ -181,7 +186,7 @@ def test_only_the_default_schedule_adapts(still):
     ids=["turn", "severe", "single-band"],
 )
 def test_far_movements_are_corrected(tmp_path, spec, mm, degrees):
-    stem, figures = scored(simulate(tmp_path, spec))
+    stem, figures = scored(simulate(tmp_path, spec), in_memory=spec.protocol == "demo")
     assert figures["translation_mm"] < mm
     assert figures["rotation_degrees"] < degrees
     assert figures["signal_percent"] < figures["uncorrected_percent"] / 2.5
@@ -233,7 +238,7 @@ def test_a_field_is_estimated_from_runs_between_which_the_head_turned(tmp_path):
     case = simulate(
         tmp_path, Simulation(motion="still", turn=35, distortion="runs", fieldmap=False)
     )
-    stem, figures = scored(case)
+    stem, figures = scored(case, in_memory=True)
     assert sidecar(stem)["Steps"]["Field"] == "estimated"
     assert figures["rotation_degrees"] < 0.6
     assert figures["signal_percent"] < figures["uncorrected_percent"] / 3
