@@ -108,11 +108,6 @@ def thread_map(
     return [results[index] for index in range(count)]
 
 
-def side_by_side(*tasks: Callable[[], Any], threads: int) -> list[Any]:
-    """The results of some tasks that cannot use several threads themselves."""
-    return thread_map(lambda task: task(), tasks, threads)
-
-
 def thread_stream(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:

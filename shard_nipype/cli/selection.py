@@ -11,7 +11,7 @@ from shard_nipype.cluster.pages import update_page
 from shard_nipype.cluster.records import current_statuses
 from shard_nipype.errors import InputError
 from shard_nipype.outputs.origin import foreign_result
-from shard_nipype.outputs.status import Status, read_statuses, status_path, statuses_of
+from shard_nipype.outputs.status import Status, read_statuses, status_path
 from shard_nipype.planning.discovery import bare_labels, sessions_with_images
 from shard_nipype.planning.plan import NoData, Plan, Refusal, plan_dataset
 from shard_nipype.scan import Scan, derivatives_folder
@@ -52,7 +52,7 @@ def forget_superseded(out_dir: Path, plan: Plan, bids_dir: Path) -> None:
     """Removes the status of scans whose runs now belong to a scan of another name. Files stay."""
     scans = _identities(plan)
     names, sessions = {scan[0] for scan in scans}, {scan[1:] for scan in scans}
-    statuses = statuses_of(out_dir, {subject for subject, _ in sessions})
+    statuses = read_statuses(out_dir, {subject for subject, _ in sessions})
     others = [
         s
         for s in statuses
@@ -74,7 +74,7 @@ def forget_superseded(out_dir: Path, plan: Plan, bids_dir: Path) -> None:
 
 
 def selected_statuses(args: argparse.Namespace) -> list[Status]:
-    statuses = statuses_of(args.out_dir, bare_labels("sub", args.participant_label) or None)
+    statuses = read_statuses(args.out_dir, bare_labels("sub", args.participant_label) or None)
     sessions = bare_labels("ses", args.session_label)
     return [status for status in statuses if not sessions or status.session in sessions]
 

@@ -59,13 +59,8 @@ def read_status(out_dir: Path, name: str) -> Status | None:
     return _read(status_path(out_dir, name))
 
 
-def read_statuses(out_dir: Path, subject: str | None = None) -> list[Status]:
-    """The records of all scans, or of one subject's (without "sub-"), by name."""
-    return statuses_of(out_dir, None if subject is None else {subject})
-
-
-def statuses_of(out_dir: Path, subjects: Collection[str] | None) -> list[Status]:
-    """The records of these subjects, or of all, from one listing of the folder."""
+def read_statuses(out_dir: Path, subjects: Collection[str] | None = None) -> list[Status]:
+    """The records of these subjects (without "sub-") or of all, by name, from one listing."""
     pattern = status_path(out_dir, "*")
     statuses = [
         status

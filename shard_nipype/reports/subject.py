@@ -25,7 +25,7 @@ logger = logging.getLogger("shard_nipype")
 
 def write_subject_page(out_dir: Path, subject: str) -> Path:
     """Write `sub-X.html` for all the scans of a subject (without "sub-"), and return its path."""
-    scans = [_describe(out_dir, status) for status in read_statuses(out_dir, subject)]
+    scans = [_describe(out_dir, status) for status in read_statuses(out_dir, {subject})]
     path = out_dir / page_name(subject)
     atomic_write(path, render("subject.html", subject=subject, scans=scans))
     return path

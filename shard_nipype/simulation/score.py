@@ -62,7 +62,7 @@ def score(case: Path, out: Path) -> dict[str, Any]:
     scans, missing = {}, []
     for path in summaries:
         summary = read_json(path)
-        covered, recorded = [], read_statuses(out, path.parent.name.removeprefix("sub-"))
+        covered, recorded = [], read_statuses(out, {path.parent.name.removeprefix("sub-")})
         for series in sorted(out.glob(f"{path.parent.name}/dwi/*{_SERIES}.nii.gz")):
             name = series.name.removesuffix(f"{_SERIES}.nii.gz")
             if "_space-" in name:

@@ -143,7 +143,7 @@ def test_statuses_are_read_back_by_subject(tmp_path):
     write_status(tmp_path, second)
     write_status(tmp_path, first)
     assert set(read_statuses(tmp_path)) == {first, second}
-    assert read_statuses(tmp_path, "1") == [first]
+    assert read_statuses(tmp_path, {"1"}) == [first]
 
 
 @pytest.mark.parametrize("text", ["", "[]", "3", '{"format_version": 2, "state": "done"}'])
