@@ -37,6 +37,7 @@ CASES = _SMALL | {
         replace(_NEONATE, shells=((0, 6), (1000, 64))),
         {"motion": "strong", "distortion": "single", "effects": ("eddy-currents",)},
     ),
+    "lone b0": Case(_SMALL["turn"].protocol, {"motion": "strong"}),
     "few directions": Case(PROTOCOLS["micro"], {"motion": "mild"}),
 }
 SETTINGS_OF_CASE = {"failed start": {"start": "rest"}}
@@ -64,7 +65,7 @@ ABLATIONS = {
         "turn", epochs=[x.model_dump() for x in DEFAULT.epochs if x.if_moved is None]),
     "fewer epochs with many directions": in_epochs("many directions", if_fewer_directions=None),
     "rejection of misaligned volumes": setting("failed start", misaligned="keep"),
-    "new mask in the epochs": in_epochs("two runs", remask=False),
+    "one mask for all epochs": in_epochs("two runs", remask=None),
     "rising orders": in_epochs("severe", lmax=None, ranks=(4, 2, 0)),
     "registration at full rank": in_epochs("dropouts", ranks=(4, 2, 0)),
     "B-splines": setting("severe", model={"interpolation": "keys"}),
@@ -90,7 +91,7 @@ CASE_OF_COMPONENT = {
     "lost_signal": "noisy", "small_shells": "turn", "filled_gaps": "turn",
     "seen_orders": "turn", "thin_coverage": "dropouts",
     "limited_deconvolution": "scanner", "limited_anisotropy": "few directions",
-    "shell_offsets": "dropouts", "aligned_shells": "turn", "direction_pattern": "turn",
+    "shell_offsets": "lone b0", "aligned_shells": "lone b0", "direction_pattern": "turn",
     "slab_offsets": "single band", "field_constant": "no field map",
     "shared_anisotropy": "few directions", "gradient_steps": "dropouts", "heavy_tails": "turn",
     "curvature": "scanner", "long_term_shift": "scanner", "long_term_shape": "scanner",
