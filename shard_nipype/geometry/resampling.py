@@ -10,6 +10,7 @@ from shard_nipype.geometry.acquisition import Grid
 from shard_nipype.scan import Run
 
 _PADDING: dict[str, Any] = {"grid-constant": "constant", "nearest": "edge"}  # SciPy's modes
+_COVERED = 0.99  # of a voxel: less lies at the edge of a field of view
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ def resample(
         order=order,
         mode=mode,
     )
+
+
+def covered(seen: Image, grid: Grid) -> np.ndarray:
+    """The voxels of `grid` that lie wholly within the true voxels of an image."""
+    return resample(seen, grid) > _COVERED
 
 
 def embed(values: np.ndarray, grid: Grid, run: Run) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from shard_nipype.constants import RIDGE
 from shard_nipype.geometry.acquisition import Acquisition, slice_planes
 from shard_nipype.kernels.slices import mask_weights
 from shard_nipype.method import Model
@@ -16,7 +17,6 @@ from shard_nipype.model.slices import Series
 LEAST_PEERS = 3  # volumes of a shell, for one of them to be told from the others
 
 _SAMPLE = 200  # pixels of a slice, at which other volumes are looked for
-_RANK_TOLERANCE = 1e-4  # of the largest singular value: the guide's forms are nearly collinear
 
 
 def volumes_without_peers(acquisition: Acquisition) -> np.ndarray:
@@ -136,7 +136,5 @@ def _estimated(
     # Where fluid is near, the same detail in the guide stands for a greater one.
     details = np.concatenate([details, details * ndimage.gaussian_filter(between, (0, 1, 1))])
     known = ndimage.binary_dilation(brain) & intact[:, None, None]
-    factors = np.linalg.lstsq(
-        details[:, known].T, (values - between)[known], rcond=_RANK_TOLERANCE
-    )[0]
+    factors = np.linalg.lstsq(details[:, known].T, (values - between)[known], rcond=RIDGE)[0]
     return np.maximum(between + np.tensordot(factors, details, 1), 0)

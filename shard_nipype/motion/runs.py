@@ -8,12 +8,11 @@ from scipy import ndimage
 from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
-from shard_nipype.geometry.resampling import Image, resample, whole_grid
+from shard_nipype.geometry.resampling import Image, covered, resample, whole_grid
 from shard_nipype.motion.align import align_volumes
 from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS, mask_of
 from shard_nipype.motion.postures import commonest, shell_means
 
-_COVERED = 0.99  # of a voxel: less lies at the edge of a run's field of view
 _AROUND = 3  # voxels around the brain that count for a run's gain, since distortion moves signal
 
 
@@ -61,11 +60,7 @@ def merge_runs(
         posture = np.linalg.inv(to_run)
         poses[volumes], affine = posture @ within, posture @ run.stack_affine
         if common:
-            both = (
-                around
-                & (resample(Image(image != 0, affine), grid) > _COVERED)
-                & (means[fixed] != 0)
-            )
+            both = around & covered(Image(image != 0, affine), grid) & (means[fixed] != 0)
             if both.sum() < LEAST_BRAIN_VOXELS:
                 raise InputError(
                     run.image,

@@ -19,6 +19,7 @@ from shard_nipype.motion.registration import Measurements
 from shard_nipype.motion.smoother import Effects
 from shard_nipype.scanner.drift import encodings_alternate
 from shard_nipype.scanner.eddy import LINEAR
+from shard_nipype.scanner.field_agreement import USUAL_OFFSET
 from shard_nipype.scanner.shot_fields import (
     CONSTANT,
     Part,
@@ -27,12 +28,10 @@ from shard_nipype.scanner.shot_fields import (
     is_supported,
 )
 
-# The sizes to expect, in voxels: of a shell's offset, before and after its image is aligned; of
-# each harmonic of the direction; and of the error of one slab of the stack.
-_SHELL, _ALIGNED_SHELL, _DIRECTION, _SLAB = 0.3, 0.05, 0.05, 0.1
+# The sizes to expect, in voxels: of a pattern that nothing else corrects, as a shell's offset or an
+# anisotropy that is not predicted; and of what is left where something does.
+_WHOLE, _LEFT = 0.3, 0.05
 _NONE = 1e-5  # the size of a pattern that is left out
-_ANISOTROPY = 0.3  # of each harmonic, where the prediction is the same for all directions
-_FIELD_OFFSET = 5.0  # Hz: the expected error of the field's constant
 _OBSERVATIONS_PER_DRIVER = 6  # with fewer, a term fits the errors of single volumes
 _MOST_SLABS = 200  # in the stacks: with more, their offsets cost too much and are left out
 _HIGHEST_ORDER = 4  # of the pattern over directions, as of the default schedule's predictions
@@ -62,7 +61,7 @@ class SystematicErrors:
         others, optional = [design[..., :0]], []
         if self._with_offset:
             others.append(design[..., [CONSTANT]])
-            means, sigmas = np.append(means, 0), np.append(sigmas, _FIELD_OFFSET)
+            means, sigmas = np.append(means, 0), np.append(sigmas, USUAL_OFFSET)
         products = brain_products(acquisition, self.mask)
         for part, drivers in self._parts:
             columns = design[..., part.harmonics, None] * drivers[:, None, None]
@@ -108,7 +107,7 @@ class SystematicErrors:
         means, pivot = np.zeros((len(sizes), 6)), self.acquisition.pivot
         for shell, offset in self.shell_offsets.items():
             means[shell] = log_pose(about(offset, pivot.centre)) * pivot.to_mm
-            sizes[shell] = _ALIGNED_SHELL
+            sizes[shell] = _LEFT
         return patterns, means.ravel(), np.repeat(sizes * self.acquisition.grid.voxel_size, 6)
 
     def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,19 +115,19 @@ class SystematicErrors:
         acquisition, shots = self.acquisition, self.found.first_shots
         shells, by_shot = acquisition.shell_of_shot[shots], self.found.by_shot[:, None]
         columns = [shells[:, None] == np.arange(len(self.orders))]
-        sizes = [_SHELL if self.method.has("shell_offsets") else _NONE] * len(self.orders)
+        sizes = [_WHOLE if self.method.has("shell_offsets") else _NONE] * len(self.orders)
         directions = acquisition.directions[acquisition.volume_of_shot[shots]]
         for shell, supported in enumerate(orders_of(acquisition.scan, _HIGHEST_ORDER)):
             weighted = acquisition.scan.shells[shell].bvalue > 0
             order = max(min(supported, self.orders[shell]), 2 * weighted)
             harmonics = sh_basis(directions, order)[:, 1:] * np.sqrt(4 * np.pi)
             columns.append(harmonics * (shells[:, None] == shell))
-            size = _ANISOTROPY if self.found.isotropic[shell] else _DIRECTION
+            size = _WHOLE if self.found.isotropic[shell] else _LEFT
             sizes += [size if self.method.has("direction_pattern") else _NONE] * harmonics.shape[1]
         slabs = _slabs(acquisition)[shots]
         if by_shot.any() and slabs.max() < _MOST_SLABS and self.method.has("slab_offsets"):
             columns.append(by_shot & (slabs[:, None] == np.unique(slabs)))
-            sizes += [_SLAB] * columns[-1].shape[1]
+            sizes += [_LEFT] * columns[-1].shape[1]
         return np.hstack(columns, dtype=float), np.array(sizes)
 
 

@@ -8,17 +8,15 @@ as a head that jumps along the phase encoding from volume to volume and is other
 import numpy as np
 from scipy import linalg
 
+from shard_nipype.constants import COPLANAR
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import about, log_pose
 from shard_nipype.scanner.eddy import LINEAR, VOLUME_SHIFTS, volume_strengths
 from shard_nipype.scanner.shot_fields import CONSTANT
 from shard_nipype.scanner.support import Evidence
 
-_CLEARLY_MORE = (
-    3.0  # the median step along the encoding, over that of the axis that moves next most
-)
+_CLEARLY_MORE = 3.0  # the median step along the encoding, over that of any other axis
 _LEAST_STEP = 0.03  # voxels
-_RANK_TOLERANCE = 1e-3  # of the largest singular value, for gradients that lie in one plane
 _ROUNDS = 4  # of reweighting, which lets the head's own jumps stay motion
 _SECOND_AXIS = 0.1  # of the main encoding's singular value: a weaker one is the same axis, tilted
 
@@ -39,7 +37,7 @@ def split_volume_shifts(
         volume_strengths(acquisition),
         matrices.get(LINEAR.name, np.zeros((4, 3))).copy(),
     )
-    linear = np.linalg.lstsq(strengths, new, rcond=_RANK_TOLERANCE)[0]
+    linear = np.linalg.lstsq(strengths, new, rcond=COPLANAR)[0]
     matrix[CONSTANT] += linear
     changed = {LINEAR.name: matrix, VOLUME_SHIFTS.name: (new - strengths @ linear)[None]}
     return poses @ moves[acquisition.volume_of_shot], matrices | changed

@@ -7,10 +7,10 @@ from scipy.special import expit
 
 from shard_nipype.robust import robust_sigma
 
+STANDS_OUT = 5.0  # times the usual spread: a loss of signal that is no chance
 _APART = 4.0  # inliers' standard deviations: the least distance between the classes
-_FIRST_RATIO, _FIRST_SHARE = 3.0, 0.1  # the outliers' residual over the median, and their share
-_LEAST_SHARE, _MOST_SHARE = 0.001, 0.6  # of outliers: neither class may vanish
-_STEPS, _CONVERGED = 50, 1e-4  # at most, and the change of a parameter that ends them
+_LEAST_SHARE = 0.001  # of outliers, so that their class does not vanish
+_STEPS, _CONVERGED = 50, 1e-4  # at most, and the change of a weight that ends them
 _SOFTNESS = 0.05  # of a threshold: the width over which a weight falls, so that it does not flip
 
 
@@ -38,23 +38,19 @@ def fit_mixture(values: np.ndarray, *, least_sigma: float) -> Mixture:
     """Expectation-maximisation, with the outliers held apart so that clean data stay one class."""
     centre = float(np.median(values))
     sigma = max(robust_sigma(values - centre), least_sigma)
-    means = centre, centre + np.log(_FIRST_RATIO)
-    mixture = Mixture(means, (sigma, sigma), (1 - _FIRST_SHARE, _FIRST_SHARE))
+    inlier = 1.0 * (values < centre + _APART * sigma / 2)
     for _ in range(_STEPS):
-        inlier = mixture.inlier_probability(values)
         centre, sigma = _moments(values, inlier)
         sigma = max(sigma, least_sigma)
         far, spread = _moments(values, 1 - inlier)
-        share = float(np.clip(1 - inlier.mean(), _LEAST_SHARE, _MOST_SHARE))
-        previous = mixture
+        share = max(1 - float(inlier.mean()), _LEAST_SHARE)
         mixture = Mixture(
             (centre, max(far, centre + _APART * sigma)),
             (sigma, max(spread, sigma)),
             (1 - share, share),
         )
-        if np.allclose(
-            previous.means + previous.shares, mixture.means + mixture.shares, atol=_CONVERGED
-        ):
+        previous, inlier = inlier, mixture.inlier_probability(values)
+        if np.abs(inlier - previous).max() < _CONVERGED:
             break
     return mixture
 

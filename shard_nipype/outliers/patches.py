@@ -8,18 +8,16 @@ import numpy as np
 from scipy import ndimage
 
 from shard_nipype.model.slices import FULL_WEIGHT, to_pixel_weights
+from shard_nipype.outliers.mixture import STANDS_OUT
 from shard_nipype.outliers.residuals import Residuals
 from shard_nipype.parallel import thread_map
 from shard_nipype.robust import robust_sigmas
 
 _SAMPLE = 32  # volumes that the usual residual is taken from
-_MOSTLY_BRAIN = 2  # of a block's four pixels
-_STANDS_OUT = 5.0  # times the usual residual
-_LEAST_LOSS = 0.25  # of the signal: a smaller one does little harm
+LEAST_LOSS = 0.25  # of the signal: a smaller one does little harm
 _BRIGHT = 2.0  # times those thresholds, for a patch that is too bright
 _USUAL_SIGMA = 1.0  # slices and blocks, over which the usual residual is smoothed
 _REACH = 4  # blocks around an artefact, in which weights follow the residual
-_TOLERATED = 1.3  # times the usual residual: there the weight is a half
 
 
 def usual_residual(maps: Residuals, quality: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -27,7 +25,7 @@ def usual_residual(maps: Residuals, quality: np.ndarray, threads: int = 1) -> np
     best = np.argsort(-quality, kind="stable")[:_SAMPLE]
 
     def of_slice(index: int) -> tuple[np.ndarray, np.ndarray]:
-        in_brain = maps.cover[best, index].mean(axis=0) > _MOSTLY_BRAIN
+        in_brain = maps.cover[best, index].any(axis=0)
         return robust_sigmas(maps.patch[best, index]), in_brain
 
     per_slice = thread_map(of_slice, range(maps.patch.shape[1]), threads)
@@ -38,13 +36,13 @@ def usual_residual(maps: Residuals, quality: np.ndarray, threads: int = 1) -> np
 
 def patch_weights(patch: np.ndarray, signal: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """uint8 weights of a volume's blocks."""
-    threshold = np.maximum(_STANDS_OUT * usual, _LEAST_LOSS * signal)
+    threshold = np.maximum(STANDS_OUT * usual, LEAST_LOSS * signal)
     # Artefacts mostly darken, and one that is still in the fit makes other volumes look bright.
     core = (patch < -threshold) | (patch > _BRIGHT * threshold)
     weights = np.full(patch.shape, FULL_WEIGHT, np.uint8)
     hit = core.any(axis=(1, 2))
     if hit.any():
         near = ndimage.maximum_filter(core[hit], (1, 2 * _REACH + 1, 2 * _REACH + 1))
-        excess = np.square(patch[hit] / (_TOLERATED * usual[hit])) * near
+        excess = np.square(patch[hit] / usual[hit]) * near
         weights[hit] = to_pixel_weights(1 / (1 + excess * excess))
     return weights

@@ -10,8 +10,8 @@ from shard_nipype.method import Method
 from shard_nipype.model.gaps import LEAST_PEERS, volumes_without_peers
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series, halved
-from shard_nipype.outliers.mixture import Mixture, fit_mixture, weight_below
-from shard_nipype.outliers.patches import patch_weights, usual_residual
+from shard_nipype.outliers.mixture import STANDS_OUT, Mixture, fit_mixture, weight_below
+from shard_nipype.outliers.patches import LEAST_LOSS, patch_weights, usual_residual
 from shard_nipype.outliers.residuals import Residuals, leave_out_factors, measure_residuals
 from shard_nipype.outliers.small_shells import dips, weights_from_dips
 from shard_nipype.outliers.weights import Weights
@@ -20,9 +20,7 @@ from shard_nipype.robust import robust_sigma
 
 _LEAST_SHOT_AREA = 0.03  # of the fullest shot's: a shot with less is kept
 _WIDESPREAD = 0.3  # of a shot's brain: where more is dark, the artefact is not local
-_DARK = 0.2  # of the signal: a place that lacks more counts as dark
 _DROPOUT = 0.12  # the least share of its signal that a shot must lack to be a dropout
-_STANDS_OUT = 5.0  # and the least multiple of the clean shots' spread
 # The quantiles of the residuals and of the losses that stand for clean shots, even among many
 # outliers.
 _TYPICAL, _TYPICAL_LOSS = 0.3, 0.35
@@ -158,7 +156,7 @@ def _not_darkened(sums: _Sums, shots: np.ndarray) -> np.ndarray:
     loss, certainty = _loss(sums, shots), _certainty(sums, shots)
     # Dropouts only darken, so the brighter side shows the spread of clean shots.
     spread = robust_sigma((loss * certainty)[loss <= 0])
-    return weight_below(loss / np.maximum(_STANDS_OUT * spread / certainty, _DROPOUT))
+    return weight_below(loss / np.maximum(STANDS_OUT * spread / certainty, _DROPOUT))
 
 
 def _loss_against_other(
@@ -206,7 +204,7 @@ def _local_weights(
     patch, signal, cover = maps.patch[index], maps.signal[index], maps.cover[index]
     weights = patch_weights(patch, signal, usual)
     if weights.min() < FULL_WEIGHT / 2:
-        dark = cover * ((patch < -_DARK * signal) & (weights < FULL_WEIGHT / 2))
+        dark = cover * ((patch < -LEAST_LOSS * signal) & (weights < FULL_WEIGHT / 2))
         dark, brain = (np.bincount(owners, x.sum(axis=(1, 2))) for x in (dark, cover))
         weights[(dark > _WIDESPREAD * brain)[owners]] = FULL_WEIGHT
     return weights

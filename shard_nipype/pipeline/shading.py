@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from shard_nipype.geometry.poses import mean_pose
-from shard_nipype.geometry.resampling import Image, resample
+from shard_nipype.geometry.resampling import Image, covered
 from shard_nipype.model.slices import Series
 from shard_nipype.pipeline.run_means import run_means
 from shard_nipype.scanner.b0 import B0Field
@@ -40,7 +40,7 @@ def match_shading(
         own, shots = means(run), poses[acquisition.run_of_shot == run]
         pose = mean_pose(shots, np.ones(len(shots)))
         seen = Image(np.ones(stack.run.stack_shape), pose @ stack.run.stack_affine)
-        both = mask & (resample(seen, grid) > 0.99)
+        both = mask & covered(seen, grid)
         shell = min(own.keys() & first.keys(), default=None)
         if shell is None or both.sum() < _SHARED * mask.sum():
             continue

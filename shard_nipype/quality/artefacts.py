@@ -7,7 +7,7 @@ the fit takes them in: they show as signal that no brain would give.
 import numpy as np
 from scipy import linalg, ndimage, special
 
-from shard_nipype.constants import AIR
+from shard_nipype.constants import AIR, COPLANAR
 from shard_nipype.finding import Finding
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
@@ -116,7 +116,7 @@ def directional_loss(
     brain &= (counts > 0).all(axis=0)
     g, b = seen_directions(acquisition, poses)[volumes], scan.bvalues[volumes, None] / 1000
     products = (g[:, :, None] * g[:, None]).reshape(-1, 9)
-    tensor = linalg.orth(np.column_stack([np.ones(len(g)), b * products]), 1e-3)
+    tensor = linalg.orth(np.column_stack([np.ones(len(g)), b * products]), COPLANAR)
     if min(len(volumes), scan.shells[examined_shell(acquisition)].directions) < ENOUGH_DIRECTIONS:
         return losses
     spare = len(volumes) - tensor.shape[1] - 1

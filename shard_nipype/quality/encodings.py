@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shard_nipype.finding import Finding
-from shard_nipype.geometry.resampling import Image, embed, resample, whole_grid
+from shard_nipype.geometry.resampling import Image, covered, embed, resample, whole_grid
 from shard_nipype.model.slices import Series
 from shard_nipype.parallel import thread_map
 from shard_nipype.scanner.field_views import encoding_classes
@@ -57,8 +57,8 @@ def compare_encodings(
         window = acquisition.stack_of(volume).window
         versions = raw.read(volume, np.arange(window.shape[0])), unwarper.unwarp(raw, volume)[0]
         affine = poses[volume] @ window.affine
-        images = (Image(values, affine) for values in (*versions, np.ones(window.shape)))
-        return np.array([resample(image, whole) for image in images])
+        seen = covered(Image(np.ones(window.shape), affine), whole)
+        return np.array([*(resample(Image(values, affine), whole) for values in versions), seen])
 
     by_encoding = [unweighted[classes == label] for label in np.unique(classes)]
     best = [
@@ -68,7 +68,7 @@ def compare_encodings(
     found = iter(thread_map(aligned, np.concatenate(best), threads))
     for own in best:
         images = np.array([next(found) for _ in own])
-        inside &= (images[:, 2] > 0.99).all(axis=0)
+        inside &= images[:, 2].all(axis=0)
         pairs.append(images[:, :2].mean(axis=0))
         encoding = encodings[own[0]]
         labels.append("ijk"[encoding.axis] + "-" * (encoding.sign < 0) if encoding else "unknown")

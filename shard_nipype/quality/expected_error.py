@@ -25,7 +25,7 @@ from shard_nipype.model.posterior import posterior_variances, relative, roughnes
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.motion.registration import Measurements
 from shard_nipype.preprocessing.noise_floor import Magnitude
-from shard_nipype.quality.signal import at_points
+from shard_nipype.quality.signal import MOST_POINTS, at_points
 from shard_nipype.quality.tensor import brain_means
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.head_noise import HeadNoise
@@ -38,7 +38,6 @@ _POSES = 2.0  # b
 _ALIASED = 0.1  # c
 _OFF_GRID = 0.25  # voxels of motion, from which m is 1
 _LARGE = 10.0  # percent: about the whole signal of a high shell
-_MOST_POINTS = 60_000  # voxels in which tensors are fitted
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ def estimate_accuracy(
         found = [at_points(images[x : x + 1], grid.whole.affine, where)[0] for x in volumes]
         return np.array(found) / np.float32(scanner.unit)
 
-    sample = slice(None, None, 1 + int(mask.sum()) // _MOST_POINTS)
+    sample = slice(None, None, 1 + int(mask.sum()) // MOST_POINTS)
     tensors = brain_means(lambda volumes: series(volumes, sample), scan)
     level = restored.shell_means()[0][mask].mean() if mask.any() else 0.0
     if variances is None or level <= 0:

@@ -14,6 +14,7 @@ from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.geometry.straighten import straightened
 from shard_nipype.method import Method, Model
 from shard_nipype.model.forward import ForwardModel, Group
+from shard_nipype.model.gaps import LEAST_PEERS
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
@@ -23,9 +24,8 @@ from shard_nipype.parallel import chunks, thread_map
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.term import Scanner
 
-_MOST_POINTS = 60_000  # voxels that a correlation is taken over
+MOST_POINTS = 60_000  # voxels that a figure of the whole brain is taken over
 _SAMPLES_AT_ONCE = 2_000_000  # of those voxels in all volumes, which bounds the memory
-_LEAST_VOLUMES = 3  # of a shell, for its residuals to show its noise
 
 
 def measure_signal(
@@ -122,7 +122,7 @@ def contrast_to_noise(
 
     def of_shell(index: int) -> None:
         own = angular[np.equal(scan.shell_of_volume, index)]
-        if len(own) < _LEAST_VOLUMES:
+        if len(own) < LEAST_PEERS:
             return
         if not scan.shells[index].bvalue:
             contrast = coefficients.shell_means()[index]
@@ -186,7 +186,7 @@ def sample_points(acquisition: Acquisition) -> np.ndarray:
     whole = whole_grid(acquisition.scan.runs[0])
     count = int(np.prod(whole.shape))
     chosen = np.zeros(count, bool)
-    chosen[np.random.default_rng(0).permutation(count)[:_MOST_POINTS]] = True
+    chosen[np.random.default_rng(0).permutation(count)[:MOST_POINTS]] = True
     return whole.points(chosen.reshape(whole.shape)).T
 
 

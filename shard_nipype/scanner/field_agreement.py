@@ -20,8 +20,8 @@ from shard_nipype.scanner.field_views import matching_gains
 USUAL_OFFSET = 10.0  # Hz: how far a scanner's frequency adjustment leaves the brain's median
 
 _LEAST_MISFIT = 1e-3  # of the intensity, so that noise-free views keep some regularisation
-_ROBUST = 2.0  # deviations, beyond which a residual's cost grows only linearly
-_PINNED = 10.0  # times the largest curvature of a shift: the weight that fixes the field's constant
+ROBUST = 2.0  # deviations, beyond which a residual counts less and less
+PINNED = 10.0  # times the largest curvature of a shift: the weight that fixes the field's constant
 _SHADING_DEGREE = 4  # of the log gain's polynomial; a head coil's bright rim needs as much
 SHADING_TERMS = comb(_SHADING_DEGREE + 3, 3)
 _USUAL_SHADING = 0.2  # the deviation of its coefficients, over the brain's radius
@@ -105,7 +105,7 @@ class Agreement(FieldMisfit):
         if with_field and self.scale.evidence.reliability is None:
             pattern, excess = _offset_constraint(self.scale, self.fit, self.state)
             pattern = np.pad(pattern[1:], ((0, 0), (0, count - 3)))
-            weight = _PINNED * np.diag(normal).reshape(-1, count)[:, :3].max()
+            weight = PINNED * np.diag(normal).reshape(-1, count)[:, :3].max()
             normal += weight * np.outer(pattern, pattern)
             slope += weight * excess * pattern
         inverse = np.pad(np.linalg.inv(normal), (count, 0))  # the first view takes no step
@@ -126,7 +126,7 @@ def _robust_weights(residuals: np.ndarray, prior: np.ndarray, brain: np.ndarray)
     mean = np.sum(sizes, where=compared, dtype=float) / max(np.count_nonzero(compared), 1)
     variance = np.pi / 2 * mean**2 * len(prior) / (len(prior) - 1)
     variance = np.float32(variance + _LEAST_MISFIT**2 * prior.max() + _TINY)
-    return prior / variance / np.sqrt(1 + sizes**2 / (_ROBUST**2 * variance))
+    return prior / variance / np.sqrt(1 + sizes**2 / (ROBUST**2 * variance))
 
 
 def _offset_constraint(scale: Scale, fit: Fit, state: Unwarped) -> tuple[np.ndarray, float]:

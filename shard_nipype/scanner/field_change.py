@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from shard_nipype.constants import RIDGE
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.kernels import registration as moment
 from shard_nipype.method import Epoch, Method
@@ -29,14 +30,12 @@ from shard_nipype.scanner.term import ByVolume, Description, Fit, Scene, Term
 _TERMS = 14  # cosines along each axis: down to waves of two blocks and a half
 _MODES = np.indices((_TERMS,) * 3).reshape(3, -1).T
 _SIZE = 15.0  # Hz per radian, root mean square; near the sinuses, maps reach ten times that
-_DECAY = 2  # the power of the frequency by which the prior falls
-_SIGMAS = _SIZE * mode_sigmas(_MODES, _DECAY).reshape((_TERMS,) * 3).astype(np.float32)
+_SIGMAS = _SIZE * mode_sigmas(_MODES).reshape((_TERMS,) * 3).astype(np.float32)
 _CELLS = 24  # along each axis, in which the measurements are summed
 _HALVES = 2  # of the volumes: each half is predicted from the other
 _WAVES = np.cos(np.pi * np.outer(np.arange(_CELLS) + 0.5, np.arange(_TERMS)) / _CELLS, dtype="f4")
 _LEAST_TILT = np.radians(1)  # root mean square; at 3 T that changes the field by about 1 Hz
 _LEAST_EFFECT = 0.04  # voxels, root mean square over the brain and the shots
-_LEAST_LEFT = 1e-3  # of a block's information, beside its gain: less is rounding error
 _TOLERANCE, _MOST_STEPS = 1e-3, 60  # of conjugate gradients: the relative residual, and a bound
 
 
@@ -164,7 +163,7 @@ def _shifts(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Blocks' shifts in voxels and their precisions. Each block may have a gain of its own."""
     share = sums[:, moment.SHIFT_VALUE] / (sums[:, moment.VALUE_SQUARED] + 1e-12)
     information = sums[:, moment.SHIFT_SQUARED] - share * sums[:, moment.SHIFT_VALUE]
-    information = np.maximum(information, _LEAST_LEFT * sums[:, moment.SHIFT_SQUARED]) + 1e-12
+    information = np.maximum(information, RIDGE * sums[:, moment.SHIFT_SQUARED]) + 1e-12
     shifts = (sums[:, moment.SHIFT_RESIDUAL] - share * sums[:, moment.VALUE_RESIDUAL]) / information
     squares = information * shifts**2
     variance = robust_sigma(np.sqrt(squares)) ** 2 + 1e-12

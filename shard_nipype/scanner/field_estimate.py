@@ -20,7 +20,7 @@ from shard_nipype.scanner.field_views import EncodedImage, by_encoding, unwarped
 _FIRST_STIFFNESS = 1e-3  # only a start: the data set it
 _REFINEMENT_STIFFNESS = 1e-2  # likewise; what is left of a field is small
 _FEWEST_POINTS_PER_RADIUS, _MOST_POINTS_PER_RADIUS = 5, 32  # of the coarsest and the finest scale
-_LEAST_RATIO, _MOST_RATIO = 1.5, 1.8  # of the coarsest spacing to the finest; of one to the next
+_MOST_RATIO = 1.8  # of one spacing to the next
 _COARSE_STEPS, _FINE_STEPS = 8, 3  # of Gauss-Newton at one scale, at most
 _REFINEMENT_STEPS = 4, 1  # at the two finest scales, in each epoch
 _REFINEMENT_REACH = 0.2  # of the brain's radius: a refinement fades this far from any evidence
@@ -215,9 +215,9 @@ def on_unit_scale(evidence: Evidence) -> Evidence:
 def _spacings(domain: Domain) -> list[float]:
     """In mm, from a fifth of the brain's radius down to the voxel."""
     finest = max(domain.voxel, domain.radius / _MOST_POINTS_PER_RADIUS)
-    coarsest = max(domain.radius / _FEWEST_POINTS_PER_RADIUS, _LEAST_RATIO * finest)
-    count = 1 + int(np.ceil(np.log(coarsest / finest) / np.log(_MOST_RATIO)))
-    return np.geomspace(coarsest, finest, count).tolist()
+    span = max(domain.radius / _FEWEST_POINTS_PER_RADIUS / finest, _MOST_RATIO)
+    count = 1 + int(np.ceil(np.log(span) / np.log(_MOST_RATIO)))
+    return np.geomspace(span * finest, finest, count).tolist()
 
 
 def _without_folds(hz: np.ndarray, affine: np.ndarray, shifts: Sequence[np.ndarray]) -> np.ndarray:

@@ -21,6 +21,7 @@ from shard_nipype.geometry.smooth_image import (
     rigid_step,
     transformed,
 )
+from shard_nipype.scanner.field_agreement import PINNED, ROBUST
 from shard_nipype.scanner.field_scale import (
     FieldMisfit,
     Fit,
@@ -34,9 +35,7 @@ _WINDOW = 0.2  # of the brain's radius, between the windows' centres
 _WINDOW_POINTS = 3  # at least, between them
 _BORROWED = 0.003  # of an average window: what each adds to its own sums
 _MODEL_ERROR = 0.1  # of the typical misfit: no window is trusted to have less
-_ROBUST = 2.0  # deviations, beyond which a residual counts less and less
 _UNTRUSTED = 0.1  # of a window's own variance: as much may be the contrasts' difference
-_PINNED = 10.0  # times the largest curvature of a shift
 _TINY = 1e-20
 
 
@@ -80,12 +79,12 @@ class Likeness(FieldMisfit):
         self._features = self._features_of(state)
         self._regress(used)
         variance = self._local(self.residuals[0] ** 2, used)
-        robust = used / (1 + self.residuals[0] ** 2 / (_ROBUST**2 * variance))
+        robust = used / (1 + self.residuals[0] ** 2 / (ROBUST**2 * variance))
         self._regress(robust)
         squares = self.residuals[0] ** 2
         spread = self._local((self._target - self._local(self._target, used, 0)) ** 2, used)
         variance = self._local(squares, robust) + _UNTRUSTED * spread
-        self.weights = (used / (variance + squares / _ROBUST**2))[None]
+        self.weights = (used / (variance + squares / ROBUST**2))[None]
         logs = np.log(self._local(squares, used) / spread)
         self.share = float(np.exp(np.average(logs, weights=used + _TINY)))
 
@@ -141,7 +140,7 @@ class Likeness(FieldMisfit):
         normal += np.diag(RIDGE * np.diag(normal) + 1e-6)
         if with_field:  # a shift along the encoding is a constant field
             along = np.pad(self.state.shifts[self.scale.contrasts][0], (0, 3)).astype(float)
-            normal += _PINNED * normal[:3, :3].max() * np.outer(along, along) / (along @ along)
+            normal += PINNED * normal[:3, :3].max() * np.outer(along, along) / (along @ along)
         return OwnSystem(rows[None], np.linalg.inv(normal), weighted @ self.residuals[0])
 
     def stepped(self, fit: Fit, step: np.ndarray) -> Fit:

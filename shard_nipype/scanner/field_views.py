@@ -9,7 +9,7 @@ from scipy import ndimage
 from shard_nipype.geometry.smooth_image import finite
 from shard_nipype.preprocessing.mask import bright_level
 
-_DIMMEST = 0.7  # of the brightest of its series; a volume below this is diffusion weighted
+DIMMEST_B0 = 0.7  # of the brightest of its series; a volume below this is diffusion weighted
 _ROUGHEST = 1.5  # times the cleanest of its encoding; a volume above this moved
 _SAME_SHIFT = 0.1  # relative: encodings that differ by less say nothing about the field
 _VIEWS = 3  # of each encoding, at most: more cost time and add little
@@ -64,7 +64,7 @@ def cleanest_views(
         bright = [
             index
             for index in members
-            if levels[index] > _DIMMEST * max(levels[_series(candidates, members, index)])
+            if levels[index] > DIMMEST_B0 * max(levels[_series(candidates, members, index)])
         ]
         ranked = sorted(bright, key=lambda index: roughness[index])[:count_per_encoding]
         chosen += [i for i in ranked if roughness[i] <= _ROUGHEST * roughness[ranked[0]]]

@@ -8,6 +8,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.warp import on_voxels
+from shard_nipype.kernels.unwarp import LEAST_JACOBIAN
 from shard_nipype.model.harmonics import coefficient_count
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
@@ -15,10 +16,10 @@ from shard_nipype.parallel import thread_map
 from shard_nipype.preprocessing.noise_floor import Magnitude
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.b0 import B0Field
+from shard_nipype.scanner.field_views import stretch_of
 
 _CLEAR = 3.0  # times σ: a weaker magnitude's variance says little of σ
 _LEFT_BY_FIT = 0.95  # of σ: where shots were rejected, a fit's residuals show only about this much
-_LEAST_JACOBIAN = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,4 @@ def _jacobian(acquisition: Acquisition, b0: B0Field | None, shift: np.ndarray) -
         return np.ones(1, np.float32)
     grid = acquisition.grid
     hz = resample(Image(b0.hz.values, b0.affine), grid, mode="nearest")
-    steps = np.linalg.solve(grid.affine[:3, :3], shift)[::-1]
-    slopes = (
-        step * np.gradient(hz, axis=axis) for axis, step in enumerate(steps) if hz.shape[axis] > 1
-    )
-    return np.maximum(1 + sum(slopes), _LEAST_JACOBIAN, dtype=np.float32)
+    return np.maximum(stretch_of(hz, grid.affine, shift), LEAST_JACOBIAN, dtype=np.float32)

@@ -16,6 +16,8 @@ from shard_nipype.scanner.field_agreement import shading_polynomials
 from shard_nipype.scanner.gains import percent_in_brain
 from shard_nipype.scanner.term import ByVolume, Description, Scene, Term
 
+_MOST = 1.5  # of the log gain: far outside the brain, no data hold the polynomial
+
 
 @dataclass(frozen=True)
 class RunShading(Term):
@@ -42,6 +44,5 @@ class RunShading(Term):
         centres = np.indices(blocks.shape, np.float32)[::-1].reshape(3, -1)
         offsets = transformed(self.to_unit_brain[run] @ blocks.affine, centres)
         logs = (self.shading[run] @ shading_polynomials(offsets)).astype(np.float32)
-        # Far outside the brain, the polynomial is not held by any data.
-        logs = logs.clip(-1.5, 1.5).reshape(blocks.shape)
+        logs = logs.clip(-_MOST, _MOST).reshape(blocks.shape)
         return lambda _: logs

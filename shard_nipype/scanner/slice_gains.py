@@ -1,6 +1,6 @@
 """Smooth gains of single slices: spin history, and mild losses of signal.
 
-A slice's log gain is a Gaussian process whose size is the likeliest of a few, none included. So a
+A slice's log gain is a Gaussian process whose size is the likelier of two, or else none. So a
 slice is only touched where it differs from its prediction far more than the shell's others do.
 """
 
@@ -28,10 +28,9 @@ from shard_nipype.scanner.support import Evidence, left_out_residuals
 from shard_nipype.scanner.term import ByVolume, Description, Fit, Scene, Term
 
 _HALF_WAVES = 4  # across the cube: down to waves as long as the brain
-_DECAY = 2  # the power of the frequency by which the prior falls
 _MODES = modes(_HALF_WAVES, 2)
-_SIGMAS = mode_sigmas(_MODES, _DECAY)
-_SIZES = np.array([0.02, 0.06, 0.18])  # root mean squares of a log gain
+_SIGMAS = mode_sigmas(_MODES)
+_SIZES = 0.06, 0.18  # root mean squares of a log gain: a usual one, and a strong one
 _MARGIN = 2.0  # on the variance of the prediction's errors, which differs from slice to slice
 _LEAST_EVIDENCE = 4.0  # the logarithm of the odds that a gain must have against none
 _ERROR_ACROSS = 0.2  # of the signal's change to the next slice, which slices resolve poorly
@@ -97,7 +96,7 @@ def _held_out(pivot: Pivot, runs: list[MeasuredGains], slices: list[np.ndarray])
         touched, basis = own.any(axis=2), slice_basis(measured.blocks, pivot)
         roots = np.sqrt(measured.precisions[touched][:_SLICES_AT_ONCE])
         values = measured.values[touched][:_SLICES_AT_ONCE] * roots
-        prior = np.eye(len(basis)) / _SIZES[1] ** 2
+        prior = np.eye(len(basis)) / _SIZES[0] ** 2
         left = left_out_residuals(basis.T * roots[..., None], values, prior)
         gains.append((values**2 - left**2).ravel())
     return np.concatenate(gains)
@@ -168,7 +167,7 @@ def fit_slice_gains(
 
 def _misfits(normals: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """What a gain explains of each slice, over what it would explain of noise."""
-    system = _SIZES[1] ** -2 * np.eye(rhs.shape[1]) + normals
+    system = _SIZES[0] ** -2 * np.eye(rhs.shape[1]) + normals
     solved = np.linalg.solve(system, np.dstack([normals, rhs]))
     return np.sum(solved[..., -1] * rhs, axis=1) / solved.trace(axis1=1, axis2=2)
 

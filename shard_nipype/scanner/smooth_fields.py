@@ -26,7 +26,7 @@ def modes(highest: int, dimensions: int) -> np.ndarray:
     return numbers[np.square(numbers).sum(axis=1) <= highest**2]
 
 
-def mode_sigmas(numbers: np.ndarray, power: float) -> np.ndarray:
+def mode_sigmas(numbers: np.ndarray, power: float = 2) -> np.ndarray:
     """A Matérn spectrum, (1 + |k|²/4)^(-power/2), scaled to a field of about unit size."""
     sigmas = (1 + np.square(numbers).sum(axis=1) / 4) ** (-power / 2)
     return sigmas / np.sqrt(sigmas**2 @ 0.5 ** np.count_nonzero(numbers, axis=1))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shard_nipype.constants import COPLANAR
 from shard_nipype.model.harmonics import sh_basis
 
 _FOLLOWS = 0.75  # the mean squared canonical correlation; chance gives 5 / (volumes − 1)
@@ -26,7 +27,7 @@ def anisotropy_of(signals: np.ndarray, directions: np.ndarray) -> Anisotropy | N
     signals = signals / signals.mean(dtype=float)
     signals -= signals.mean(axis=0)
     basis = sh_basis(directions, 2)
-    rank = np.linalg.matrix_rank(basis, 1e-3)
+    rank = np.linalg.matrix_rank(basis, COPLANAR)
     if rank < 2:
         return None
     total = np.square(signals).sum(axis=0).mean()

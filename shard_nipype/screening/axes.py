@@ -10,6 +10,7 @@ from shard_nipype.model.directions import supported_order
 from shard_nipype.model.harmonics import sh_basis
 from shard_nipype.quality.gradient_axes import AxisChange, straightest_axes
 from shard_nipype.screening.series import ScreenedRun, bvalue_groups
+from shard_nipype.screening.thumbnails import dark_and_bright
 
 _MOST_VOLUMES = 24  # volumes of a run that are fitted; over more, the head is likelier to move
 _BRAIN = 0.4  # of the way from the background to the brightest tissue
@@ -60,7 +61,7 @@ def _axes_of(screened: ScreenedRun) -> AxisChange | None:
     fit = np.linalg.pinv(sh_basis(directions, 2)).astype(np.float32)
     harmonics = np.tensordot(fit, screened.series[volumes], 1)
     mean = ndimage.uniform_filter(harmonics[0], 3)
-    low, high = np.quantile(mean, [0.1, 0.95])
+    low, high = dark_and_bright(mean)
     # The edge is left out: there, motion and eddy currents look like anisotropy.
     brain = ndimage.binary_erosion(mean > low + _BRAIN * (high - low), iterations=2)
     return straightest_axes(harmonics[1:], brain, screened.run.stack_affine)

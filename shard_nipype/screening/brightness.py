@@ -12,6 +12,7 @@ import numpy as np
 from shard_nipype.finding import Finding
 from shard_nipype.screening.series import NOT_USED, ScreenedRun, bvalue_groups
 
+B0_BRIGHTER = 1.3  # a true b=0 is at least this much brighter than weighted volumes
 _NOISE_CORRELATION = 0.2  # between neighbouring voxels of a thumbnail; a head gives over 0.7
 _HEAD_CORRELATION = 0.5  # above this, a thumbnail shows a head
 _LEAST_VOXELS = 5000  # in fewer, a volume's noise floor is too uncertain to tell its scale
@@ -30,7 +31,7 @@ def tolerance(bvalues: np.ndarray) -> np.ndarray:
 
     Its mean diffusivity differs by up to 0.2 µm²/ms between directions.
     """
-    return np.clip(0.2e-3 * bvalues, np.log(1.3), 0.6)
+    return np.clip(0.2e-3 * bvalues, np.log(B0_BRIGHTER), 0.6)
 
 
 def find_empty(
@@ -178,8 +179,9 @@ def find_computed(screened: ScreenedRun) -> None:
     )
     masked = zeros > zeros[weighted].max() + _MASKED
     ratios = floors / np.median(floors[weighted])
-    acquired = unweighted & ~masked & (ratios > 1 / 2) & (ratios < 2)
-    computed = np.flatnonzero(unweighted & (masked | (ratios > 8) | (ratios < 1 / 8))).tolist()
+    apart = np.maximum(ratios, 1 / (ratios + 1e-9))
+    acquired = unweighted & ~masked & (apart < 2)
+    computed = np.flatnonzero(unweighted & (masked | (apart > 8))).tolist()
     if computed and acquired.any():
         screened.leave_out(computed)
         screened.warn(
@@ -271,7 +273,7 @@ def _brighter_than_weighted(
     """Those of the volumes that can be b=0. There are often too few for a majority."""
     levels, weighted = screened.thumbnails.levels, screened.reliable & (bvalues >= _WEIGHTED)
     if weighted.any():
-        lowest = weighted & (bvalues <= 1.1 * bvalues[weighted].min())
+        lowest = np.flatnonzero(weighted)[bvalue_groups(bvalues[weighted])[0]]
         bright = volumes[
             levels[volumes] > np.exp(tolerance(bvalues[lowest][0])) * np.median(levels[lowest])
         ]
@@ -289,7 +291,7 @@ def _like_unweighted(screened: ScreenedRun, fitting: np.ndarray) -> np.ndarray:
     ratios = thumbnails.levels / np.median(thumbnails.levels[peers])
     for group in bvalue_groups(bvalues)[1:]:
         own = group[(fitting & screened.reliable)[group]]
-        for index in group[~fitting[group] & (np.abs(ratios[group] - 1) < 0.15)]:
+        for index in group[~fitting[group] & (np.abs(ratios[group] - 1) < _CLEAR_SCALE)]:
             if len(own):
                 nearest = [each[np.argmin(np.abs(each - index))] for each in (peers, own)]
                 correlations = np.corrcoef(

@@ -15,6 +15,7 @@ from shard_nipype.io.images import read_volumes
 from shard_nipype.scan import Run
 from shard_nipype.scanner.field_agreement import shading_polynomials
 from shard_nipype.screening.anisotropy import Anisotropy, anisotropy_of
+from shard_nipype.screening.brightness import B0_BRIGHTER
 from shard_nipype.screening.displacement import Reference
 from shard_nipype.screening.series import bvalue_groups
 from shard_nipype.screening.thumbnails import Thumbnails, thumbnails_of
@@ -28,7 +29,6 @@ _OTHER_ATTENUATION = 1.3  # runs of one head agree within 1.1
 _DISTORTED_APART = -0.5  # a correlation: opposite encodings move the fluid's rim, and can give -0.2
 _DARKEST = 0.05  # of the head's level, for a logarithm
 _SAME_POSE_DEGREES = 5  # after a larger turn, the alignment may have failed
-_UNWEIGHTED_OVER_WEIGHTED = 1.3  # the least ratio for a true b=0; a mislabelled one is found later
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class _Sample:
             return None
         best = int(volumes[np.argmax(self.thumbnails.levels[volumes])])
         level = np.median(self.thumbnails.levels[self.weighted])
-        return best if self.thumbnails.levels[best] > _UNWEIGHTED_OVER_WEIGHTED * level else None
+        return best if self.thumbnails.levels[best] > B0_BRIGHTER * level else None
 
     @property
     def attenuation(self) -> float:
@@ -153,7 +153,7 @@ def _same_voxels(one: Run, other: Run) -> bool:
     """Otherwise the noise floor, and how much of the head is seen, may differ."""
     sizes = [np.abs(np.linalg.det(np.array(run.affine))) for run in (one, other)]
     extents = [size * np.prod(run.shape) for size, run in zip(sizes, (one, other), strict=True)]
-    return max(sizes) < 1.5 * min(sizes) and max(extents) < 1.5 * min(extents)
+    return all(max(each) < 1.5 * min(each) for each in (sizes, extents))
 
 
 def _correlation(first: _Sample, second: _Sample) -> float:

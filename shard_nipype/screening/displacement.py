@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from shard_nipype.constants import RIDGE
 from shard_nipype.geometry.acquisition import Pivot
 from shard_nipype.geometry.smooth_image import (
     SmoothImage,
@@ -17,6 +18,7 @@ from shard_nipype.geometry.smooth_image import (
     voxel_sizes,
 )
 from shard_nipype.motion.descent import descend
+from shard_nipype.screening.thumbnails import dark_and_bright
 
 _BLUR = 0.7  # in-plane voxels
 _STEPS = 12  # of the alignment, at most
@@ -56,7 +58,7 @@ class Reference:
 
     def _prepared(self, image: np.ndarray, affine: np.ndarray) -> tuple[SmoothImage, np.ndarray]:
         """The image on a unit scale, and the centre of its bright part."""
-        low, high = np.quantile(image.ravel()[::3], [0.1, 0.95])
+        low, high = dark_and_bright(image.ravel()[::3])
         bright = image >= low + 0.3 * (high - low)
         level = np.median(image[bright])
         if self._outline:
@@ -138,5 +140,5 @@ def _orthonormal(rows: np.ndarray) -> np.ndarray:
     rows = rows.astype(np.float32)
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
     spread, axes = np.linalg.eigh((rows @ rows.T).astype(float))
-    lengths = np.sqrt(np.where(spread > 1e-4 * spread[-1], spread, np.inf))
+    lengths = np.sqrt(np.where(spread > RIDGE * spread[-1], spread, np.inf))
     return (axes / lengths).T.astype(np.float32) @ rows

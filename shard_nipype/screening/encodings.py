@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist
 from shard_nipype.finding import Finding
 from shard_nipype.model.directions import distinct_directions
 from shard_nipype.scan import NOMINAL_READOUT, Encoding
+from shard_nipype.scanner.field_views import DIMMEST_B0
 from shard_nipype.screening.displacement import Reference
 from shard_nipype.screening.series import ScreenedRun, bvalue_groups
 
@@ -26,7 +27,6 @@ _NO_AXIS = 1.15  # below this ratio, the displacement favours neither axis
 # The field that would explain a difference of outlines between opposites; heads give 5 to 17 Hz.
 _NO_FIELD_HZ, _WEAK_FIELD_HZ = 1.5, 4.5
 _ABOVE_FLOOR = 8  # a head must be this much brighter than the noise floor to show its outline
-_DIMMEST = 0.7  # of the brightest b=0 volume; a darker one is not b=0
 _APART = 3  # the distance between groups of volumes, over the scatter within them
 _SAMPLE = 24  # volumes of a shell: enough to hold several of each of four encodings
 _AVERAGED = 4  # volumes that are averaged for each encoding
@@ -82,7 +82,7 @@ class Part:
             self.owner.bvalues[reliable] == 0,
         )
         # A field map without a .bval may hold weighted volumes too.
-        reliable = reliable[~unweighted | (levels > _DIMMEST * levels[unweighted].max(initial=0))]
+        reliable = reliable[~unweighted | (levels > DIMMEST_B0 * levels[unweighted].max(initial=0))]
         bvalues = self.owner.bvalues[reliable]
         return {round(bvalues[x].mean(), -2): reliable[x] for x in bvalue_groups(bvalues)}
 

@@ -15,7 +15,7 @@ _SPIKE = 100  # times the brightest thousandth of any typical volume
 # Times the median size of the negative values; over 8 σ of the noise, even with a noise floor.
 _NOISE_REACH = 20
 _FEWEST_CLIPPED = 10  # voxels at one top value; a natural maximum is one or two
-_RANGE_FILLED = 0.9  # of an integer type's range, where values have overflowed it
+_RANGE_FILLED = 0.9  # of the values' range: its top, where they overflow or are clipped
 _CONVERT = "Convert or export the series again as floating point, or with a lower gain."
 
 
@@ -34,12 +34,14 @@ def check_intensities(screened: ScreenedRun) -> None:
 
 
 def _remove_spikes(screened: ScreenedRun, samples: np.ndarray, sizes: np.ndarray) -> bool:
-    typical = np.argsort(sizes)[len(sizes) // 2]
-    limit = _SPIKE * np.quantile(np.abs(samples[typical]), 0.999)
+    def limit_of(index: int) -> float:
+        return _SPIKE * float(np.quantile(np.abs(samples[index]), 0.999))
+
+    limit = limit_of(np.argsort(sizes)[len(sizes) // 2])
     affected, count = [], 0
     for index in np.flatnonzero(sizes > limit).tolist():
         volume = screened.series[index]
-        spikes = np.abs(volume) > max(limit, _SPIKE * np.quantile(np.abs(samples[index]), 0.999))
+        spikes = np.abs(volume) > max(limit, limit_of(index))
         if limit > 0 and spikes.any():
             volume[spikes] = 0
             volume[spikes] = ndimage.median_filter(volume, (1, 3, 3))[spikes]
@@ -118,7 +120,7 @@ def _check_clipped(screened: ScreenedRun, highs: np.ndarray) -> None:
             continue
         # Without noise a tissue has one value too, but then few others lie just below it.
         below, repeats = np.unique(
-            volume[(volume > 0.9 * high) & (volume < high)], return_counts=True
+            volume[(volume > _RANGE_FILLED * high) & (volume < high)], return_counts=True
         )
         if len(below) >= _FEWEST_CLIPPED and at_top > 3 * repeats.max() and _is_noisy(volume):
             clipped.append(index)

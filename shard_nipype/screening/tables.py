@@ -10,7 +10,7 @@ import numpy as np
 from shard_nipype.finding import Finding
 from shard_nipype.io.images import read_volumes
 from shard_nipype.screening.anisotropy import anisotropy_of, follows_directions
-from shard_nipype.screening.brightness import misfits, tolerance
+from shard_nipype.screening.brightness import B0_BRIGHTER, misfits, tolerance
 from shard_nipype.screening.series import ScreenedRun, bvalue_groups
 from shard_nipype.screening.thumbnails import thumbnails_of
 
@@ -19,7 +19,6 @@ _EXPLAINED = 4  # an F ratio; in real heads right directions give 10 to 30, and 
 _FAR_BETTER = 2.5  # the same, where the b-values give no sign of a mistake
 _MOST_TRIED = 24  # arrangements of the directions; the slightest shifts come first
 _COMPARED = 5  # weighted volumes that are read, of the lowest b-value and of the first
-_BRIGHTER = 1.3  # b=0 is at least this much brighter than weighted volumes
 _MOST_SHELLS = 6  # among which swaps are tried
 
 
@@ -59,7 +58,7 @@ def bvalues_of_undirected(
     compared = np.union1d(lowest, weighted[:_COMPARED])
     images = read_volumes(image, [*suspects, *compared]).T
     levels = thumbnails_of(images, np.eye(4)).levels
-    bright = suspects[levels[: len(suspects)] > _BRIGHTER * levels[len(suspects) :].max()]
+    bright = suspects[levels[: len(suspects)] > B0_BRIGHTER * levels[len(suspects) :].max()]
     if not len(bright):
         return None
     for each in arrangements(bvalues) if len(bright) == len(suspects) else ():
@@ -150,7 +149,7 @@ def _attenuates(screened: ScreenedRun, bvalues: np.ndarray) -> bool:
     """Whether the lowest b-value is clearly brighter than any volume of the highest."""
     groups = [group[screened.usable[group]] for group in bvalue_groups(bvalues)]
     lowest, highest = screened.thumbnails.levels[groups[0]], screened.thumbnails.levels[groups[-1]]
-    return bool(len(lowest) and len(highest) and np.median(lowest) > _BRIGHTER * highest.max())
+    return bool(len(lowest) and len(highest) and np.median(lowest) > B0_BRIGHTER * highest.max())
 
 
 def _f_ratio(screened: ScreenedRun, bvalues: np.ndarray, directions: np.ndarray) -> float:

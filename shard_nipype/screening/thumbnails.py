@@ -27,7 +27,7 @@ class Thumbnails:
         """The voxels that are bright in a typical volume."""
         sizes = np.abs(self.images).mean(axis=(1, 2, 3))
         typical = np.tensordot(np.divide(1, sizes, where=sizes > 0, out=0 * sizes), self.images, 1)
-        return typical >= np.quantile(typical, [0.1, 0.95]).mean()
+        return typical >= np.mean(dark_and_bright(typical))
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -65,6 +65,11 @@ class Thumbnails:
             return lit
         # Few or thick slices differ from each other in every volume.
         return lit & (self.stripes <= max(_STRIPED, 2 * self.stripes[lit].min()))
+
+
+def dark_and_bright(values: np.ndarray) -> np.ndarray:
+    """The levels of an image's background, and of its brightest tissue."""
+    return np.quantile(values, [0.1, 0.95])
 
 
 def thumbnails_of(
