@@ -21,6 +21,8 @@ _PRELOADED = (
     "shard_nipype.reports.overlay",
     "shard_nipype.reports.subject",
 )
+# The steps after these need less memory of their own, but map more files.
+_BEFORE_MAPPING = ("load", "final_reconstruct", "final_restore", "derivatives")
 
 
 class StepError(RuntimeError):
@@ -94,8 +96,8 @@ class _Steps:
     def __call__(self, node: Any, event: str) -> None:
         _, name, *inner = node.fullname.split(".")
         step = "final" if name.startswith("final_") else name
-        if event == "end" and name == "final_reconstruct":
-            return_freed_memory()  # Later steps need far less, but map more files.
+        if event == "end" and name in _BEFORE_MAPPING:
+            return_freed_memory()
         if event == "exception":
             self.failed = ".".join([name, *inner])
         elif node.name == "settled":

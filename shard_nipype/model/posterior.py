@@ -19,6 +19,7 @@ from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.local_prior import signal_covariance
 from shard_nipype.model.priors import across_shells, rings_by_magnitude
 from shard_nipype.model.qspace import Coefficients
+from shard_nipype.parallel import thread_map
 from shard_nipype.scan import Scan
 
 _SCALES = np.geomspace(1e-4, 1e3, 22)  # of s q, between which the variance is interpolated
@@ -33,21 +34,24 @@ def posterior_variances(
     factors = shell_factors(fit, scan)
     curves = _variance_curves(evidence, np.array([x.T @ x for x in factors]), mask)
     of_means = np.isin(np.arange(len(fit.images)), band_rows(fit.orders)[0])
-    variances = np.zeros_like(evidence.variances)
-    for shell, own in enumerate(factors):
-        data = relative(evidence.coverage[shell], mask)
+
+    def of_shell(shell: int) -> np.ndarray:
+        own, data = factors[shell], relative(evidence.coverage[shell], mask)
         data /= relative(evidence.variances[shell], mask)
         # A mean is measured well but for its edges across the slices. Anisotropy is faint.
         parts = (
             (curves[0, shell], roughness(fit, own * of_means, axes=(0,))),
             (curves[1:, shell].sum(axis=0), roughness(fit, own * ~of_means)),
         )
+        variance = np.zeros_like(data, np.float32)
         for curve, (_, fine) in parts:
             detail = relative(ndimage.gaussian_filter(fine, _DETAIL_SIGMA), mask)
             signal = _UNSEEN + (1 - _UNSEEN) * detail
             scale = np.log(np.maximum(signal * data, _SCALES[0]))
-            variances[shell] += signal * np.interp(scale, np.log(_SCALES), curve)
-    return variances
+            variance += signal * np.interp(scale, np.log(_SCALES), curve)
+        return variance
+
+    return np.array(thread_map(of_shell, range(len(factors)), evidence.spectrum.threads))
 
 
 def shell_factors(fit: Coefficients, scan: Scan) -> list[np.ndarray]:

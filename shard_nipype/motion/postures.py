@@ -8,6 +8,7 @@ from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.motion.masks import LEAST_BRAIN_VOXELS
 from shard_nipype.motion.tracking import Tracker, contrast_classes
+from shard_nipype.parallel import thread_map
 from shard_nipype.preprocessing.mask import brain_mask
 
 # Of the brain's radius, about 4.5°. Rough poses differ this much by their contrast alone, and
@@ -89,11 +90,16 @@ def clustered(poses: np.ndarray, fits_well: np.ndarray, pivot: Pivot) -> np.ndar
 
 
 def shell_means(
-    series: np.ndarray, affine: np.ndarray, shells: np.ndarray, poses: np.ndarray, grid: Grid
+    series: np.ndarray,
+    affine: np.ndarray,
+    shells: np.ndarray,
+    poses: np.ndarray,
+    grid: Grid,
+    threads: int = 1,
 ) -> dict[int, np.ndarray]:
     """A run's mean image of each shell on `grid`, from the volumes in its commonest postures."""
-    means = {}
-    for shell in np.unique(shells):
+
+    def of_shell(shell: int) -> np.ndarray:
         volumes = np.flatnonzero(shells == shell)
         total, weight = np.zeros((2, *grid.shape), np.float32)
         for group in _groups(poses[volumes])[:_MOST_POSTURES]:
@@ -103,8 +109,10 @@ def shell_means(
                 seen = resample(Image(np.ones(mean.shape), to_world), grid) * len(group) + 1e-5
                 total += seen * resample(Image(mean, to_world), grid, mode="nearest")
                 weight += seen
-        means[int(shell)] = total / np.maximum(weight, 1e-6)
-    return means
+        return total / np.maximum(weight, 1e-6)
+
+    present = np.unique(shells).tolist()
+    return dict(zip(present, thread_map(of_shell, present, threads), strict=True))
 
 
 def _mean(series: np.ndarray, volumes: np.ndarray) -> np.ndarray:

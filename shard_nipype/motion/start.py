@@ -68,7 +68,7 @@ def find_start(
     if not fixed:
         poses = np.linalg.inv(mean_pose(poses, np.ones(len(poses)))) @ poses
 
-    means = _means(whole, series, poses, merged.gains)
+    means = _means(whole, series, poses, merged.gains, threads)
     mask = remask(whole, poses, np.ones(len(poses)), means, drawn)
     scanner = Scanner(merged.gains / _level(scan, means, mask), known_terms(scan))
     margin = _MARGIN_MM + (_DISTORTION_MM if scan.field else 0)
@@ -125,7 +125,11 @@ def _note_widening(acquisition: Acquisition) -> tuple[str, ...]:
 
 
 def _means(
-    whole: Acquisition, series: list[np.ndarray], poses: np.ndarray, gains: np.ndarray
+    whole: Acquisition,
+    series: list[np.ndarray],
+    poses: np.ndarray,
+    gains: np.ndarray,
+    threads: int = 1,
 ) -> np.ndarray:
     """(shell, z, y, x) at these poses of the shots, each from the first run that has it."""
     shells, poses = np.array(whole.scan.shell_of_volume), whole.volume_poses(poses)
@@ -133,7 +137,9 @@ def _means(
     for stack, values, gain in zip(whole.stacks, series, gains, strict=True):
         own = list(stack.volumes)
         if not all(means[shell].any() for shell in set(shells[own])):
-            found = shell_means(values, stack.run.stack_affine, shells[own], poses[own], whole.grid)
+            found = shell_means(
+                values, stack.run.stack_affine, shells[own], poses[own], whole.grid, threads
+            )
             for shell in (shell for shell in found if not means[shell].any()):
                 mean = Image(found[shell], whole.grid.affine)
                 means[shell] = gain * straightened(mean, stack.run.nonlinearity).values

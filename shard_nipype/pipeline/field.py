@@ -142,7 +142,7 @@ class _Search:
         acquisition = self.acquisition
         usable = np.bincount(acquisition.run_of_volume, acquisition.usable_volumes)
         run = max(self.wanted.runs, key=usable.__getitem__)
-        lowest, *others = run_means(self.series, self.poses, run).values()
+        lowest, *others = run_means(self.series, self.poses, run, self.threads).values()
         if not others:
             return [lowest]
         return [lowest, replace(lowest, image=np.mean([x.image for x in others], axis=0))]
@@ -207,7 +207,8 @@ class _Search:
             given = resample(Image(values, b0.affine), grid, mode="nearest")
             if is_image_of_head(given, images, self.mask):
                 return say.not_a_field(name, source.hz_per_unit * np.median(given[self.mask]))
-        stretch = stretch_of(b0.on(grid), grid.affine, self.contrasts[0].shift)
+        hz = resample(Image(b0.hz.values, b0.affine), grid, mode="nearest")
+        stretch = stretch_of(hz, grid.affine, self.contrasts[0].shift)
         folded = float(np.mean(stretch[self.mask] < 0))
         return say.folds(name, folded) if folded > _FOLDED else ""
 

@@ -9,7 +9,9 @@ from shard_nipype.motion.postures import shell_means
 from shard_nipype.scanner.field_views import EncodedImage, encoding_classes
 
 
-def run_means(series: Series, shot_poses: np.ndarray, run: int) -> dict[int, EncodedImage]:
+def run_means(
+    series: Series, shot_poses: np.ndarray, run: int, threads: int = 1
+) -> dict[int, EncodedImage]:
     """By shell, of the volumes with the run's commonest encoding. A weight is their number."""
     acquisition = series.acquisition
     stack, grid = acquisition.stacks[run], acquisition.grid
@@ -18,7 +20,7 @@ def run_means(series: Series, shot_poses: np.ndarray, run: int) -> dict[int, Enc
     main = classes == np.bincount(classes).argmax()
     shells = np.where(main, np.array(acquisition.scan.shell_of_volume)[volumes], -1)
     poses = acquisition.volume_poses(shot_poses)[volumes]
-    means = shell_means(series.values[run], stack.run.stack_affine, shells, poses, grid)
+    means = shell_means(series.values[run], stack.run.stack_affine, shells, poses, grid, threads)
     for shell, image in means.items():
         means[shell] = straightened(Image(image, grid.affine), stack.run.nonlinearity).values
     shift = (poses[main, :3, :3] @ acquisition.encoding_shifts[volumes[main], :, None]).mean(0)
