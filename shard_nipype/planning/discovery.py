@@ -1,7 +1,9 @@
-"""Finds a dataset's diffusion images, in its folders or in an index that pybids made."""
+"""Finds a dataset's diffusion images with pybids, indexing no more than was asked for."""
 
+import json
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -14,12 +16,16 @@ from shard_nipype.planning.dhcp_release import in_bids_order
 from shard_nipype.scan import derivatives_folder
 from shard_nipype.settings import ENTITIES, nearest_name
 
-_IMAGE = re.compile(r"[^.].*_dwi\.nii(\.gz)?")
 _PLAINLY_VALID = re.compile(
     r"/(sub-{0})(?:/(ses-{0})/dwi/\1_\2|/dwi/\1)(_acq-{0})?(_rec-{0})?(_dir-{0})?(_run-[0-9]+)?"
     r"(_part-(mag|phase))?_dwi\.nii(\.gz)?".format("[a-zA-Z0-9]+")
 )
+_WITHIN_SUBJECT = r"(/ses-[^/]+)?(/dwi(/[^/]+_dwi\.nii(\.gz)?)?)?"
 _LABEL = re.compile(r"\*|[a-zA-Z0-9+-]+")
+_MOST_INDEXED_SEPARATELY = 8  # subjects; for more, one index of the whole dataset is faster
+# pybids is only asked for the extension. Its other entities are slow to index, and `io/names.py`
+# reads them anyway.
+_CONFIG = {"name": "dwi", "entities": [{"name": "extension", "pattern": r"(\.nii(?:\.gz)?)$"}]}
 _INDEX_FILE = "layout_index.sqlite"
 
 
@@ -106,19 +112,29 @@ def find_images(
         return _from_database(root, subjects, database_dir)
     if database_dir:
         notes.append(f"{database_dir} holds no pybids index, so the dataset was read directly.")
-    folders = [root / f"sub-{subject}" for subject in subjects]
-    folders += [x for folder in folders for x in _inside(folder) if x.name.startswith("ses-")]
-    paths = (path for folder in folders for path in _inside(folder / "dwi"))
-    return [path for path in paths if _IMAGE.fullmatch(path.name) and not path.is_dir()]
+    if len(subjects) <= _MOST_INDEXED_SEPARATELY or not _pybids_can_open(root):
+        return [path for x in subjects for path in _indexed(root / f"sub-{x}", _WITHIN_SUBJECT)]
+    labels = "|".join(map(re.escape, subjects))
+    return _indexed(root, f"/sub-({labels}){_WITHIN_SUBJECT}")
 
 
-def _inside(folder: Path) -> list[Path]:
+def _pybids_can_open(root: Path) -> bool:
+    """pybids fails on a dataset description that is valid JSON but not an object."""
     try:
-        return list(folder.iterdir())
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except OSError as error:
-        raise unreadable(folder, error) from None
+        return isinstance(json.loads((root / "dataset_description.json").read_bytes()), dict)
+    except (OSError, ValueError):
+        return True
+
+
+def _indexed(folder: Path, pattern: str) -> list[Path]:
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+    # Sidecars are left to our own reader, which takes more encodings and names the faulty line.
+    indexer = BIDSLayoutIndexer(ignore=[re.compile(f"^(?!{pattern}$)")], index_metadata=False)
+    with warnings.catch_warnings(action="ignore"):
+        layout = BIDSLayout(folder, validate=False, indexer=indexer, config=[_CONFIG])
+        paths = layout.get(return_type="filename")
+    return [folder / Path(path).relative_to(layout.root) for path in paths]
 
 
 def _from_database(root: Path, subjects: Sequence[str], database_dir: Path) -> list[Path]:

@@ -119,7 +119,7 @@ def test_a_filter_that_could_match_nothing_is_a_wrong_call(tmp_path, query, mess
         plan(tmp_path, {"filter_file": tmp_path / "filter.json"})
 
 
-def test_the_images_that_pybids_indexes_are_found_and_no_others(tmp_path):
+def test_the_same_images_are_found_with_and_without_an_index(tmp_path):
     from bids import BIDSLayout
 
     root = tmp_path / "bids"
