@@ -25,6 +25,7 @@ def main() -> None:
     rows_of_blocks, columns_of_blocks = np.indices(SHAPE[1:], np.int32) // 8
     labels = (rows_of_blocks * (columns_of_blocks.max() + 1) + columns_of_blocks).ravel()
     moments = np.zeros((SHAPE[0], labels.max() + 1, MOMENTS), np.float32)
+    first = np.zeros(SHAPE[0], np.intp)
     # Multiply-adds per pixel. Three sets of weights take 36, three passes 12, and a full stencil
     # 64 + 16 + 4. With slopes that takes 192, their weights 60, the normal equations 105,
     # and the blocks' moments 6.
@@ -40,7 +41,9 @@ def main() -> None:
             204,
         ),
         "registration's normal equations": (
-            lambda: normal_equations(*full, data, *frames, 0.0, labels, moments),
+            lambda: normal_equations(
+                volume[None], first, *full[1:], data, *frames, 0.0, labels, moments
+            ),
             363,
         ),
     }

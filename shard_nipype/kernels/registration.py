@@ -108,7 +108,8 @@ def _four(row: np.ndarray) -> tuple:
 
 
 def normal_equations(
-    volume: np.ndarray,
+    volumes: np.ndarray,
+    which: np.ndarray,
     cubic: np.ndarray,
     planes: np.ndarray,
     taps: np.ndarray,
@@ -125,6 +126,7 @@ def normal_equations(
 ) -> np.ndarray:
     """[J r]ᵀ W [J r] of each slice, for data − floor ≈ gain(position) × (volume(position) − floor).
 
+    `which` has each slice's place among the `volumes`.
     `to_world` (3, 4) takes the volume's voxels to positions relative to the pivot of rotations;
     `from_world` (3, 3) is the inverse of its linear part. Per slice, `encodings` (3,) is a step
     along the phase encoding in those positions' axes, and `gains` (4,) is the constant and the
@@ -136,7 +138,8 @@ def normal_equations(
     offsets, bend = space_for(planes, bends, weights.shape)
     frames = to_world, from_world, encodings
     return _equations(
-        volume,
+        volumes,
+        which,
         cubic,
         planes,
         taps,
@@ -154,7 +157,8 @@ def normal_equations(
 
 @kernel
 def _equations(
-    volume: np.ndarray,
+    volumes: np.ndarray,
+    which: np.ndarray,
     cubic: np.ndarray,
     planes: np.ndarray,
     taps: np.ndarray,
@@ -177,6 +181,7 @@ def _equations(
     extend = np.bool_(True)
     size, flat_data, flat_weights = weights[0].size, data.ravel(), weights.ravel()
     for k in range(len(planes)):
+        volume = volumes[which[k]]
         if bend is not None:
             fill_images(bend, offsets[k], weights[k], scaled_axis(weights.shape[2]))
         resume = np.intp(0)

@@ -114,6 +114,20 @@ class ForwardModel:
                 pairs = zip(family.groups[batch], contrasts, strict=True)
                 yield from thread_map(lambda pair: (pair[0], task(*pair)), pairs, self.threads)
 
+    def visit_together(
+        self, images: np.ndarray, task: Callable[[list[Group], np.ndarray], None]
+    ) -> None:
+        """As `visit`, for a few groups of one stack at a time, with about a volume's slices."""
+        for family in self._families:
+            padded = self.spectrum.filtered(images[family.rows], family.axes)
+            for batch, contrasts in self._contrasts(family, padded):
+                groups = family.groups[batch]
+                count = -(-family.stack.window.shape[0] // len(groups[0].slices))
+                jobs = [
+                    (groups[x], contrasts[x]) for x in chunks(len(groups), min(count, _BATCH // 4))
+                ]
+                thread_map(lambda job: task(*job), jobs, self.threads)
+
     def predict(
         self, group: Group, contrast: np.ndarray, where: np.ndarray | None = None
     ) -> np.ndarray:

@@ -12,6 +12,8 @@ would give the least squared error, but FA, crossings and small lesions would al
 the more so the more noise there is.
 """
 
+from itertools import chain
+
 import numpy as np
 
 from shard_nipype.model.evidence import Evidence
@@ -19,7 +21,7 @@ from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.patches import Patches
 from shard_nipype.model.priors import band_components, rings_by_magnitude
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.parallel import thread_map, thread_stream
+from shard_nipype.parallel import chunks, thread_map, thread_stream
 from shard_nipype.preprocessing.eigen import Spectra
 
 _KEPT = (3.0, 1.8, 3.5)  # κ for ℓ = 0, 2, and the bands above
@@ -28,6 +30,7 @@ _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean:
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's
 _LEAST_TAPER = 1e-3  # where the patches' weights add up to less, the pilot takes over
 _COMPONENTS = 24  # of a patch, that are kept although noise alone could be as strong
+_ROWS_AT_ONCE = 400  # in all of a task's patches: threads would wait for each other over small ones
 _LEAST_COVER = 0.01  # of a patch's weight: with less in the brain, it is left out
 
 
@@ -46,23 +49,32 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
         np.array(_KEPT, "f4") - 1, np.maximum(noise, 1) ** -float(2 * clean)
     )
 
-    def filtered(box: tuple[slice, ...]) -> np.ndarray:
-        levels, guide = np.sqrt(evidence.row_variances(mask, box)), patches.forward(pilot[box])
-        weighted = guide[1:] / np.sqrt(noise[1:])
-        components = _leading(weighted.T @ weighted / np.outer(levels, levels), len(weighted))
-        to_scores, to_rows = components.T / levels[:, None], components * levels
-        data = found[box].reshape(len(guide), -1)
-        scores, mean = patches.forward(data @ to_scores), data.mean(axis=0)
+    def filtered(boxes: list[tuple[slice, ...]]) -> np.ndarray:
+        levels = np.sqrt([evidence.row_variances(mask, box) for box in boxes])[:, None]
+        data, guide = (
+            np.stack([x[box] for box in boxes]).reshape(len(boxes), len(noise), -1)
+            for x in (found, pilot)
+        )
+        guide = patches.forward(guide)
+        weighted = guide[:, 1:] / np.sqrt(noise[1:])
+        components = _leading(weighted.mT @ weighted / (levels.mT * levels), len(noise) - 1)
+        to_scores, to_rows = (components / levels).mT, components * levels
+        scores = patches.forward(data @ to_scores)
         gains = _gains(scores, np.square(guide @ to_scores), noise, patches)
-        shrunk = np.hstack(scores * np.minimum(kept * gains, 1))
-        shrunk[0] = 0  # The mean has hardly any noise, and is kept whole.
-        to_bands = np.concatenate([to_rows * (band_of == band) for band in range(len(_KEPT))])
-        return patches.taper * (patches.back(shrunk) @ to_bands + mean)
+        shrunk = np.dstack(
+            [scores * np.minimum(x * y, 1) for x, y in zip(kept, gains, strict=True)]
+        )
+        shrunk[:, 0] = 0  # The mean has hardly any noise, and is kept whole.
+        out = patches.back(shrunk) @ np.hstack([to_rows * (band_of == x) for x in range(len(kept))])
+        out += np.full((1, len(noise)), 1 / len(noise), np.float32) @ data
+        return out.reshape(len(boxes), *patches.taper.shape[:3], -1) * patches.taper
 
     taper = patches.taper.ravel() / patches.taper.sum()
     boxes = [box for box in patches.boxes if mask[box].ravel() @ taper > _LEAST_COVER]
+    parts = [boxes[part] for part in chunks(len(boxes), 1 + _ROWS_AT_ONCE // len(evidence.root))]
     sums, weights = np.zeros_like(pilot), np.zeros((*mask.shape, 1), np.float32)
-    for box, patch in zip(boxes, thread_stream(filtered, boxes, threads), strict=True):
+    results = chain.from_iterable(thread_stream(filtered, parts, threads))
+    for box, patch in zip(boxes, results, strict=True):
         sums[box] += patch
         weights[box] += patches.taper
     rest, inverse = np.maximum(_LEAST_TAPER - weights, 0), np.linalg.inv(evidence.root)
@@ -77,26 +89,26 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
 
 
 def _leading(products: np.ndarray, samples: int) -> np.ndarray:
-    """(component, row), from the rows' products over their noise. The others hold little but noise.
+    """(patch, component, row), from the rows' products over their noise.
 
-    Noise alone gives eigenvalues up to (√samples + √rows)².
+    The others hold little but noise, which gives eigenvalues up to (√samples + √rows)².
     """
-    spectra, rows = Spectra(products[None]), len(products)
+    spectra, rows = Spectra(products), products.shape[1]
     strong = np.sum(spectra.values > (np.sqrt(samples) + np.sqrt(rows)) ** 2, axis=1)
-    return spectra.leading_vectors(np.maximum(strong, min(_COMPONENTS, rows)))[0]
+    return spectra.leading_vectors(np.maximum(strong, min(_COMPONENTS, rows)))
 
 
 def _gains(
     scores: np.ndarray, power: np.ndarray, noise: np.ndarray, patches: Patches
-) -> np.ndarray:
-    """(band, frequency, component): S / (S + N), from the data and the pilot's `power`."""
+) -> list[np.ndarray]:
+    """For each band, S / (S + N), from the data and the pilot's `power`."""
     # A small lesion shows in no average over frequencies, so the shells' means take each one's own
     # power. The data's power around it then holds back what was only noise.
     around = patches.smoothed(np.square(scores) / noise, 1.0)
     of_means = np.minimum(power / (power + noise), 1 - 1 / np.maximum(around, 1))
     nearby = patches.smoothed(power, 0.0)
     of_anisotropy = nearby / (nearby + noise)
-    return np.array([of_means, of_anisotropy, of_anisotropy])
+    return [of_means, of_anisotropy, of_anisotropy]
 
 
 def signal_covariance(

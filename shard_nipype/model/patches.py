@@ -12,7 +12,7 @@ _SMOOTHING = 1.0  # the σ of a Gaussian over a patch's frequencies
 
 
 class Patches:
-    """Patches are (z, y, x, image). Spectra are (frequency, image), and begin with the mean."""
+    """Patches are (patch, voxel, image). Spectra are (patch, frequency, image), the mean first."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._grid, self._shape = shape, tuple(min(_WIDTH, n) for n in shape)
@@ -30,14 +30,14 @@ class Patches:
         return _applied(self._forward, images)
 
     def back(self, spectra: np.ndarray) -> np.ndarray:
-        return _applied(self._back, spectra).reshape(*self._shape, -1)
+        return _applied(self._back, spectra)
 
     def smoothed(self, powers: np.ndarray, in_place_of_mean: float) -> np.ndarray:
         """Averaged over neighbouring frequencies. The mean's dwarfs them, and is kept apart."""
         rest = powers.copy()
-        rest[0] = in_place_of_mean
+        rest[:, 0] = in_place_of_mean
         smooth = _applied(self._blur, rest)
-        smooth[0] = powers[0]
+        smooth[:, 0] = powers[:, 0]
         return smooth
 
     def power_of(self, power: np.ndarray) -> np.ndarray:
@@ -64,5 +64,5 @@ def _separable(matrices: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def _applied(matrices: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
     along_z, in_plane = matrices
-    planes = in_plane @ values.reshape(len(along_z), len(in_plane), -1)
-    return (along_z @ planes.reshape(len(along_z), -1)).reshape(-1, values.shape[-1])
+    planes = in_plane @ values.reshape(len(values), len(along_z), len(in_plane), -1)
+    return (along_z @ planes.reshape(len(values), len(along_z), -1)).reshape(values.shape)

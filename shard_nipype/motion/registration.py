@@ -19,29 +19,26 @@ from shard_nipype.kernels.registration import (
     VALUE_SQUARED,
     normal_equations,
 )
-from shard_nipype.kernels.slices import mask_weights
 from shard_nipype.kernels.small_systems import eliminate, sum_by
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.qspace import Coefficients, QSpace
-from shard_nipype.model.slices import FULL_WEIGHT, Series, filter_slices, smoothing_matrix
-from shard_nipype.scanner.blocks import Blocks, blocks_of
+from shard_nipype.model.slices import FULL_WEIGHT, Series
+from shard_nipype.motion.smoothed_stack import SmoothedStack
+from shard_nipype.scanner.blocks import blocks_of
 
 _CONVERGED = 0.03  # voxels: a smaller step is taken without another look
 _LONGEST_STEP = 3.0  # voxels: a slope says nothing about what lies further
 _PARAMETERS = 10  # of a shot: its pose and its intensity
 _LEAST_PIXELS = 2 * _PARAMETERS
 _RIM = 2  # voxels around the brain, since its edge holds much of the evidence
-_MOSTLY_USABLE = 0.9  # the share of a smoothed pixel from which its weight rises to 1
 _RAMP_RIDGE = 0.01  # of the scale's curvature: a single slice says nothing about the ramp across it
 # Of the mean curvature: Levenberg-Marquardt's first damping, and the least after a failed step.
 _FIRST_DAMPING, _RETRY_DAMPING = 1e-3, 0.1
 _DAMPING_STEP = 10  # the factor by which it falls or rises
 _OUT_OF_REACH = 0.2  # of the brain's radius, about 14°
+_BEST_FITS = 0.25  # the quantile of a shell's residual variances that no start would beat
 _CLEARLY_BETTER = 0.75  # of the residual variance, for another start to be taken
-_SIGMA_PER_STRIDE = 0.3  # pixels of smoothing that allow a step of one more between samples
-_LARGE_SLICE = 72  # pixels a side: every third of them still outlines the head's structures
-_UNUSABLE = 20  # pixel weights below this mark data that may be anything
 
 
 @dataclass(frozen=True)
@@ -98,29 +95,43 @@ def register(
 ) -> Measurements:
     """Align each unit's slices with their prediction, starting from the shots' `poses`."""
     align = partial(_align, series, weights, mask, coefficients, epoch, method, threads)
-    starts = _restarted(series.acquisition, poses, align) if epoch.restart else poses
-    return replace(align(starts, None)[0], before=poses)
+    found, fits = align(poses)
+    if epoch.restart:
+        _restart(series.acquisition, poses, found, fits, align)
+    return replace(found, before=poses)
 
 
-def _restarted(acquisition: Acquisition, poses: np.ndarray, align: Callable) -> np.ndarray:
+def _restart(
+    acquisition: Acquisition,
+    poses: np.ndarray,
+    found: Measurements,
+    fits: np.ndarray,
+    align: Callable,
+) -> None:
     """Where the head moved far within a volume, some shots lie nearer to the next or the last one.
 
-    Registration cannot reach that far, so they are also tried from the pose a volume away.
+    Registration cannot reach that far. So shots that fit worse than their shell's best are also
+    tried from the pose a volume away, and replaced in `found` if that is clearly better.
     """
     shots, runs, pivot = np.arange(len(poses)), acquisition.run_of_shot, acquisition.pivot
-    units, better = units_of_shots(acquisition, "shot"), poses.copy()
+    units, (own, seen) = found.unit_of_shot, fits
+    better, least = found.poses[units], np.zeros(len(shots))
+    for shell in np.unique(acquisition.shell_of_shot[seen > _LEAST_PIXELS]):
+        peers = acquisition.shell_of_shot == shell
+        least[peers] = np.quantile(own[peers & (seen > _LEAST_PIXELS)], _BEST_FITS)
+    hopeful, changed = (np.bincount(units)[units] == 1) & (least < _CLEARLY_BETTER * own), []
     for way in (-1, 1):
         steps = way * np.bincount(acquisition.volume_of_shot)[acquisition.volume_of_shot]
         others = np.clip(shots + steps, 0, len(shots) - 1)
         far = pivot.distances(better, poses[others]) > _OUT_OF_REACH * pivot.radius
-        tried = np.flatnonzero(far & (runs[others] == runs) & (np.bincount(units)[units] == 1))
-        if len(tried):
-            (_, (own, seen)), (found, (variances, pixels)) = (
-                align(starts, tried) for starts in (better, poses[others])
-            )
+        if len(tried := np.flatnonzero(hopeful & far & (runs[others] == runs))):
+            other, (variances, pixels) = align(poses[others], tried)
             taken = (variances < _CLEARLY_BETTER * own) & (pixels > _CLEARLY_BETTER * seen)
-            better[taken] = found.poses[units[taken]]
-    return better
+            better[taken], own[taken] = other.poses[units[taken]], variances[taken]
+            changed += np.flatnonzero(taken).tolist()
+    if changed:
+        found.poses[units[changed]] = better[changed]
+        align(better, np.unique(changed), found)
 
 
 def _align(
@@ -132,7 +143,8 @@ def _align(
     method: Method,
     threads: int,
     poses: np.ndarray,
-    shots: np.ndarray | None,
+    shots: np.ndarray | None = None,
+    out: Measurements | None = None,
 ) -> tuple[Measurements, np.ndarray]:
     """Of some `shots` or all. It also gives each shot's residual variance, and its pixels."""
     acquisition, grid = series.acquisition, series.acquisition.grid
@@ -142,7 +154,7 @@ def _align(
     poses = exp_twist(sums / np.bincount(units)[:, None])
     count = len(poses)
     blocks = blocks_of(acquisition)
-    out = Measurements(
+    out = out or Measurements(
         units,
         poses,
         np.zeros((count, RESIDUAL, RESIDUAL)),
@@ -167,20 +179,23 @@ def _align(
         fwhm=fwhm,
         threads=threads,
     )
-    views = [_SmoothedStack.of(own, fwhm) for own in blocks]
+    views = [SmoothedStack.of(own, fwhm) for own in blocks]
     # What lies around a mask drawn on one volume, as a fetus' mother does, may not move with it.
     region = _region(mask) if acquisition.scan.mask_volume is None else mask
 
     fits = np.zeros((2, len(units)))
 
-    def align(group: Group, contrast: np.ndarray) -> None:
-        run = acquisition.run_of_volume[group.volume]
-        problem = _Problem(series, weights, model, group, contrast, views[run], region, ramps=ramps)
-        fits[:, group.shots] = problem.solve(out, epoch.lm_iterations), problem.pixels
-        index = group.volume - acquisition.stacks[run].volumes.start
-        out.moments[run][index, group.slices] = problem.moments
+    def align(groups: list[Group], contrasts: np.ndarray) -> None:
+        run = acquisition.run_of_volume[groups[0].volume]
+        problem = _Problem(series, model, groups, contrasts, views[run], region, ramps=ramps)
+        variances = problem.solve(out, weights, epoch.lm_iterations)
+        fits[:, problem.shots] = variances, problem.pixels
+        volumes = acquisition.volume_of_shot[problem.shots[problem.owners]]
+        out.moments[run][volumes - acquisition.stacks[run].volumes.start, problem.slices] = (
+            problem.moments
+        )
 
-    model.visit(coefficients.images, align)
+    model.visit_together(coefficients.images, align)
     return out, fits
 
 
@@ -188,106 +203,56 @@ def _region(mask: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(mask, iterations=_RIM)
 
 
-@dataclass(frozen=True)
-class _SmoothedStack:
-    """A stack's slices, smoothed in-plane and thinned as far as that allows."""
-
-    filters: list[np.ndarray]  # for the rows and the columns
-    positions: list[np.ndarray]  # of its pixels among the window's, likewise
-    to_window: np.ndarray  # 4×4
-    pixels_per_sample: float  # how many of its pixels share their noise
-    labels: np.ndarray  # each pixel's block
-    blocks: int  # in a slice
-    bends: np.ndarray | None  # of its slices, in its own pixels
-
-    @classmethod
-    def of(cls, blocks: Blocks, fwhm: float) -> "_SmoothedStack":
-        stack = blocks.stack
-        sigmas, lengths = (
-            fwhm / FWHM_PER_SIGMA / stack.window.spacing[1::-1],
-            stack.window.shape[1:],
-        )
-        stride = 2 if sigmas.min() > _SIGMA_PER_STRIDE * 2 else 1
-        if sigmas.min() > _SIGMA_PER_STRIDE * 3 and min(lengths) >= _LARGE_SLICE:
-            stride = 3
-        # Centred, so that the order in which an image is stored makes no difference.
-        positions = [np.arange(0, n, stride) + (n - 1) % stride / 2 for n in lengths]
-        filters = list(map(smoothing_matrix, lengths, sigmas, positions))
-        to_window = np.diag([stride, stride, 1.0, 1])
-        to_window[:2, 3] = positions[1][0], positions[0][0]
-        shared = 1 / np.prod([np.square(matrix).sum(axis=1).mean() for matrix in filters])
-        labels, count = blocks.labels(*positions).ravel(), blocks.shape[1] * blocks.shape[2]
-        shape = stack.window.shape[0], *map(len, positions)
-        bends = stack.warp.bends(stack.window.affine @ to_window, shape) if stack.warp else None
-        return cls(filters, positions, to_window, shared / stride**2, labels, count, bends)
-
-    def thinned(self, weights: np.ndarray) -> np.ndarray:
-        """The least of the pixel weights around each position."""
-        if weights.min() == FULL_WEIGHT:
-            return np.full((len(weights), *map(len, self.positions)), FULL_WEIGHT, np.uint8)
-        for axis, positions in enumerate(self.positions, start=1):
-            around = (
-                weights.take(side(positions).astype(int), axis) for side in (np.floor, np.ceil)
-            )
-            weights = np.minimum(*around)
-        return weights
-
-
 class _Problem:
-    """The registration of one group's units. Each shot has its own intensity model."""
+    """The registration of some groups' units in one stack. Each shot has its own intensity."""
 
     def __init__(
         self,
         series: Series,
-        shot_weights: np.ndarray,
         model: ForwardModel,
-        group: Group,
-        contrast: np.ndarray,
-        view: _SmoothedStack,
+        groups: list[Group],
+        contrasts: np.ndarray,
+        view: SmoothedStack,
         region: np.ndarray,
         *,
         ramps: bool,
     ) -> None:
-        self.group, self.contrast, self.view = group, contrast, view
-        self.shot_weights, self.pivot = shot_weights[group.shots], model.acquisition.pivot
+        self.contrasts, self.view, self.taps = contrasts, view, groups[0].taps
         self.cubic, self.grid = model.cubic, model.acquisition.grid
-        self.data = filter_slices(series.read(group.volume, group.slices), *view.filters)
-        weights = series.pixel_weights(group.volume, group.slices)
-        if model.acquisition.scan.mask_volume is not None:
-            # Nor may smoothing bring it in.
-            weights = mask_weights(region, group.planes, weights, group.bends)
-        planes = (group.planes @ view.to_window).astype(np.float32)
-        self.bends = None if view.bends is None else view.bends[group.slices]
-        self.weights = mask_weights(region, planes, view.thinned(weights), self.bends)
-        holed = np.flatnonzero(weights.min(axis=(1, 2)) < _UNUSABLE)
-        if len(holed):  # smoothing has spread what was not to be used
-            usable = filter_slices((weights[holed] >= _UNUSABLE).astype(np.float32), *view.filters)
-            self.weights[holed] = self.weights[holed] * np.interp(
-                usable, (_MOSTLY_USABLE, 1), (0, 1)
-            )
+        self.pivot, stack = model.acquisition.pivot, groups[0].stack
+        self.data, self.weights = (
+            np.concatenate(parts) if len(parts) > 1 else parts[0]
+            for parts in zip(*(view.read(series, group, region) for group in groups), strict=True)
+        )
+        counts = [len(group.shots) for group in groups]
+        firsts = np.cumsum([0, *counts])
+        self.shots = np.concatenate([group.shots for group in groups])
+        self.slices = np.concatenate([group.slices for group in groups])
+        self.owners = np.concatenate([x.owners + n for x, n in zip(groups, firsts, strict=False)])
+        self.contrast_of_shot = np.repeat(np.arange(len(groups)), counts)
         per_slice = self.weights.sum(axis=(1, 2), dtype=np.uint32) / FULL_WEIGHT
-        self.pixels = np.bincount(group.owners, per_slice)
+        self.pixels = np.bincount(self.owners, per_slice)
 
-        stack = model.acquisition.stack_of(group.volume)
-        encoding = stack.encoding(group.volume)
-        self.encoding = stack.window.affine[:3, encoding[0]] if encoding else np.zeros(3)
+        encodings = (stack.encoding(group.volume) for group in groups)
+        steps = [stack.window.affine[:3, x[0]] if x else np.zeros(3) for x in encodings]
+        self.encodings = np.repeat(steps, counts, axis=0)[..., None]
         self.affine = stack.window.affine @ view.to_window
         self.to_world = self.grid.affine[:3].astype(np.float32)
         self.to_world[:, 3] -= self.pivot.centre
         self.to_voxels = np.linalg.inv(self.grid.affine)
         self.from_world = self.to_voxels[:3, :3].astype(np.float32)
         # A dropout takes the signal, and leaves the noise floor.
-        self.floor = series.noise(model.acquisition.run_of_volume[group.volume]).floor * ramps
+        self.floor = series.noise(model.acquisition.run_of_volume[groups[0].volume]).floor * ramps
         # A dropout is rarely even, so its loss may rise across the slice.
         self.ridges = np.array([1e-9, *[_RAMP_RIDGE] * 3 * ramps])
-        self.gains = np.tile([1.0, 0, 0, 0], (len(group.shots), 1))
+        self.gains = np.tile([1.0, 0, 0, 0], (len(self.shots), 1))
 
-    def solve(self, out: Measurements, iterations: int) -> np.ndarray:
-        """Write this group's results into `out`, and return its shots' residual variances."""
-        shots, to_mm, voxel = self.group.shots, self.pivot.to_mm, self.grid.voxel_size
+    def solve(self, out: Measurements, shot_weights: np.ndarray, iterations: int) -> np.ndarray:
+        """Write the results into `out`, and return the shots' residual variances."""
+        shots, to_mm, voxel = self.shots, self.pivot.to_mm, self.grid.voxel_size
         units, owner = np.unique(out.unit_of_shot[shots], return_inverse=True)
         shared = np.bincount(owner)[owner] > 1
-        influence = np.where(shared, self.shot_weights + LEAST_WEIGHT, 1.0)
+        influence = np.where(shared, shot_weights[shots] + LEAST_WEIGHT, 1.0)
         poses = out.poses[units]
         everything = np.ones(len(shots), bool)
         equations, self.gains, self.moments = self._evaluate(poses[owner], everything)
@@ -311,8 +276,8 @@ class _Problem:
                 tried[taken],
                 gains[taken],
             )
-            slices = taken[self.group.owners]
-            self.moments[slices] = moments[slices[active[owner][self.group.owners]]]
+            slices = taken[self.owners]
+            self.moments[slices] = moments[slices[active[owner][self.owners]]]
             damping = np.where(
                 better, damping / _DAMPING_STEP, np.maximum(damping * _DAMPING_STEP, _RETRY_DAMPING)
             )
@@ -325,7 +290,7 @@ class _Problem:
         system = sum_by(owner, influence * precision, equations, len(units))
         sums = self.moments.sum(axis=1)
         excess, squares = (
-            np.bincount(self.group.owners, sums[:, x]) for x in (VALUE_RESIDUAL, VALUE_SQUARED)
+            np.bincount(self.owners, sums[:, x]) for x in (VALUE_RESIDUAL, VALUE_SQUARED)
         )
         scales = 1 + excess / (squares + 1e-12)
         out.poses[units], out.scales[shots] = poses, np.where(enough, scales, np.nan)
@@ -338,26 +303,26 @@ class _Problem:
 
         Then the blocks' moments, for the slices of the `active` shots.
         """
-        group = self.group
-        chosen = active[group.owners]
-        owners = group.owners[chosen]
+        chosen = active[self.owners]
+        owners, slices = self.owners[chosen], self.slices[chosen]
         subset = slice(None) if chosen.all() else chosen
         moments = np.zeros((len(owners), self.view.blocks, MOMENTS), np.float32)
         per_slice = normal_equations(
-            self.contrast,
+            self.contrasts,
+            self.contrast_of_shot[owners],
             self.cubic,
-            slice_planes((self.to_voxels @ poses @ self.affine)[owners], group.slices[chosen]),
-            group.taps,
+            slice_planes((self.to_voxels @ poses @ self.affine)[owners], slices),
+            self.taps,
             self.weights[subset],
             self.data[subset],
             self.to_world,
             self.from_world,
-            (poses[:, :3, :3] @ self.encoding)[owners].astype(np.float32),
+            (poses[:, :3, :3] @ self.encodings)[owners, :, 0].astype(np.float32),
             self.gains[owners].astype(np.float32),
             self.floor,
             self.view.labels,
             moments,
-            None if self.bends is None else self.bends[subset],
+            None if self.view.bends is None else self.view.bends[slices],
         )
         full = sum_by(owners, np.full(len(owners), 1 / FULL_WEIGHT), per_slice, len(poses))
         first, terms = GAIN.start, len(self.ridges)

@@ -118,8 +118,9 @@ def test_jacobian_against_finite_differences(scene, taps):
     frames = np.float32(to_world[:3]), np.float32(from_world[:3, :3])
     labels = np.arange(data[0].size, dtype=np.int32) % 3
     moments = np.zeros((len(data), 3, 5), np.float32)
+    second = np.array([np.zeros_like(volume), volume]), np.ones(len(planes), np.intp)
     found = normal_equations(
-        volume, BSPLINE, planes, taps, weights, data, *frames, *per_slice, floor, labels, moments
+        *second, BSPLINE, planes, taps, weights, data, *frames, *per_slice, floor, labels, moments
     )
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     np.testing.assert_allclose(found.sum(axis=0) / scale, expected / scale, atol=2e-4)

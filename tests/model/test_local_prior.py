@@ -109,10 +109,10 @@ def test_patches_cover_the_grid_and_their_transform_is_the_cosine_transform(rng,
     patches, images = Patches(shape), np.float32(rng.normal(size=(*shape, 2)))
     sums, weights = np.zeros_like(images), np.zeros((*shape, 1))
     for box in patches.boxes:
-        spectra = patches.forward(images[box])
+        spectra = patches.forward(images[box].reshape(1, -1, 2))
         expected = fft.dctn(images[box], axes=(0, 1, 2), norm="ortho")
-        np.testing.assert_allclose(spectra, expected.reshape(-1, 2), atol=1e-5)
-        sums[box] += patches.back(spectra) * patches.taper
+        np.testing.assert_allclose(spectra, expected.reshape(1, -1, 2), atol=1e-5)
+        sums[box] += patches.back(spectra).reshape(expected.shape) * patches.taper
         weights[box] += patches.taper
     np.testing.assert_allclose(sums / weights, images, atol=1e-4)
     np.testing.assert_allclose(patches.power_of(np.ones(shape)), 1, atol=1e-5)
