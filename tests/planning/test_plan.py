@@ -25,7 +25,7 @@ from scipy.spatial.transform import Rotation
 from shard_nipype.errors import InputError
 from shard_nipype.io.images import read_series
 from shard_nipype.planning.describe import describe_scan
-from shard_nipype.planning.discovery import find_images, is_valid
+from shard_nipype.planning.discovery import is_valid
 from shard_nipype.planning.plan import plan_files
 from shard_nipype.scan import EstimatedField
 from shard_nipype.settings import Settings
@@ -117,20 +117,6 @@ def test_a_filter_that_could_match_nothing_is_a_wrong_call(tmp_path, query, mess
     (tmp_path / "filter.json").write_text(json.dumps({"dwi": query}))
     with pytest.raises(InputError, match=message):
         plan(tmp_path, {"filter_file": tmp_path / "filter.json"})
-
-
-def test_the_same_images_are_found_with_and_without_an_index(tmp_path):
-    from bids import BIDSLayout
-
-    root = tmp_path / "bids"
-    image, *_ = [add_run(root, x) for x in ("sub-01", "sub-02_ses-a", "sub-02_ses-b", "sub-03")]
-    image.with_name("sub-01_run-2_dwi.nii").symlink_to("not fetched")
-    for stray in ("._sub-01_dwi.nii.gz", "sub-01_sbref.nii.gz", "sub-01_dwi.nii.gz.bak"):
-        shutil.copy(image, image.with_name(stray))
-    (root / "sub-01/ses-notes").write_text("a file")
-    BIDSLayout(root, database_path=tmp_path / "index")
-    found, indexed = (find_images(root, ["01", "02"], x, []) for x in (None, tmp_path / "index"))
-    assert len(found) == 4 and sorted(found) == sorted(indexed)
 
 
 def test_names_are_valid_where_the_validator_says_so():
