@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined, kernel, part
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.simd import WIDE, load, load_wide, splat, splat_wide, store
 
 POWERS = 8
@@ -24,7 +24,7 @@ def offsets_of(planes: np.ndarray, bends: np.ndarray) -> np.ndarray:
     return (planes[..., :3] @ bends.reshape(-1, 3, POWERS**2)).reshape(bends.shape)
 
 
-@inlined
+@part
 def scaled(index: int, length: int) -> Any:
     return np.float32((2 * index + 1) / length - 1)
 
@@ -77,7 +77,7 @@ def fill_images(out: np.ndarray, offsets: np.ndarray, weights: np.ndarray, t: np
                 fill_line(out[axis], row * columns, offsets[axis], scaled(row, rows), t, columns)
 
 
-@inlined
+@part
 def has_weight(weights: np.ndarray, row: int) -> bool:
     anything = np.uint8(0)
     for n in range(weights.shape[1]):

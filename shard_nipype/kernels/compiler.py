@@ -22,7 +22,7 @@ def kernel(function: Function) -> Function:
 
 
 def _if_known(**options: Any) -> dict[str, Any]:
-    """Those of some undocumented options that this Numba has. They only save time."""
+    """Those of some undocumented options that this Numba has."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
@@ -30,11 +30,11 @@ def _if_known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
-# Parts of kernels. Without `_nrt=False` they would count references to their arrays.
-_PART: dict[str, Any] = {
-    "fastmath": True,
-    "error_model": "numpy",
-    **_if_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True),
-}
-part = njit(**_PART)
-inlined = njit(**_PART, **_if_known(forceinline=True))
+# Parts of kernels. Without `_nrt=False` they would count references to their arrays. A part that
+# is not inlined is linked to whichever copy of it the process has met first, and copies round
+# differently: a run that compiles its kernels would not give the numbers of one that loads them.
+part = njit(
+    fastmath=True,
+    error_model="numpy",
+    **_if_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True),
+)

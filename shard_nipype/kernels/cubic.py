@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined, part
+from shard_nipype.kernels.compiler import part
 from shard_nipype.kernels.simd import lanes, load, splat, store, total
 
 PAD = 2
@@ -29,7 +29,7 @@ _FX, _FY, _FZ, _WY, _WZ = (row * BLOCK for row in (9, 10, 11, 12, 16))
 TABLE_ROWS = 20
 
 
-@inlined
+@part
 def _split(position: float, padded_length: int) -> tuple[Any, Any]:
     """The padded index of the first of four neighbours, and the fraction past the second."""
     shifted = min(max(position + np.float32(1), np.float32(0.5)), np.float32(padded_length - 3.5))
@@ -86,36 +86,36 @@ def weigh(
                 out[n] = a + f[n] * (b + f[n] * (c + f[n] * d))
 
 
-@inlined
+@part
 def _polynomial(cubic: np.ndarray) -> tuple[Any, Any, Any, Any]:
     return load(cubic, 0), load(cubic, 4), load(cubic, 8), load(cubic, 12)
 
 
-@inlined
+@part
 def _weights(c: Any, fraction: float) -> Any:
     f = splat(fraction)
     return c[0] + f * (c[1] + f * (c[2] + f * c[3]))
 
 
-@inlined
+@part
 def _slopes(c: Any, fraction: float) -> Any:
     f = splat(fraction)
     return c[1] + f * (splat(2) * c[2] + f * (splat(3) * c[3]))
 
 
-@inlined
+@part
 def _tabled(table: np.ndarray, at: int) -> tuple[Any, Any, Any, Any]:
     first, second = splat(table[at]), splat(table[at + BLOCK])
     return first, second, splat(table[at + 2 * BLOCK]), splat(table[at + 3 * BLOCK])
 
 
-@inlined
+@part
 def mix(w: Any, v: Any) -> Any:
     """The sum of four vectors, weighted by four others."""
     return w[0] * v[0] + w[1] * v[1] + w[2] * v[2] + w[3] * v[3]
 
 
-@inlined
+@part
 def _rows(volume: np.ndarray, at: int) -> tuple[Any, Any, Any, Any]:
     row = volume.shape[2]
     first, second = load(volume, at), load(volume, at + row)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.kernels.bends import FROM_NODES, NODES, POWERS, offsets_of
-from shard_nipype.kernels.compiler import inlined, kernel
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.simd import WIDE, absolute, load_wide, splat_wide, store
 
@@ -36,7 +36,7 @@ def curves_of(
     return curves, found
 
 
-@inlined
+@part
 def _value(polynomial: np.ndarray, s: Any, t: Any) -> Any:
     total = splat_wide(0)
     for j in range(POWERS - 1, -1, -1):
@@ -47,7 +47,7 @@ def _value(polynomial: np.ndarray, s: Any, t: Any) -> Any:
     return total
 
 
-@inlined
+@part
 def _times(factor: float, vector: Any) -> Any:
     return splat_wide(factor) * vector
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined, kernel
+from shard_nipype.kernels.compiler import kernel, part
 
 
-@inlined
+@part
 def _cell(position: float, length: int) -> tuple[np.uintp, np.float32]:
     """The voxel before a position, and the way from there to the next. The edges go on for ever."""
     position = min(max(position, 0.0), length - 1.0)
@@ -13,7 +13,7 @@ def _cell(position: float, length: int) -> tuple[np.uintp, np.float32]:
     return np.uintp(first), np.float32(position - first)
 
 
-@inlined
+@part
 def _along_x(image: np.ndarray, k: np.uintp, j: np.uintp, i: np.uintp, way: np.float32) -> float:
     return (np.float32(1) - way) * image[k, j, i] + way * image[k, j, i + np.uintp(1)]
 

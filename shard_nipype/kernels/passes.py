@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined
+from shard_nipype.kernels.compiler import part
 from shard_nipype.kernels.cubic import mix
 from shard_nipype.kernels.simd import (
     WIDE,
@@ -27,13 +27,13 @@ from shard_nipype.kernels.simd import (
 _LANES = np.arange(WIDE, dtype=np.float32)
 
 
-@inlined
+@part
 def _weight(cubic: np.ndarray, tap: int, f: Any) -> Any:
     high = splat_wide(cubic[2, tap]) + f * splat_wide(cubic[3, tap])
     return splat_wide(cubic[0, tap]) + f * (splat_wide(cubic[1, tap]) + f * high)
 
 
-@inlined
+@part
 def _stencil(cubic: np.ndarray, line: tuple, bend: Any, n: int) -> tuple[Any, Any, Any]:
     """For the vector of pixels from n: their cells, the range of those, and their weights."""
     start, slope, low, high = line
@@ -50,7 +50,7 @@ def _stencil(cubic: np.ndarray, line: tuple, bend: Any, n: int) -> tuple[Any, An
     return cells, range(int(min(first, last)), int(max(first, last)) + 1), weights
 
 
-@inlined
+@part
 def gather(
     source: np.ndarray, at: int, stride: int, cubic: np.ndarray, line: tuple, bend: Any, n: int
 ) -> Any:
@@ -69,7 +69,7 @@ def gather(
     return values
 
 
-@inlined
+@part
 def scatter(
     target: np.ndarray,
     at: int,

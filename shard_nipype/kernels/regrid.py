@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined, kernel
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.simd import load, splat, store, total
 from shard_nipype.kernels.slices import columns_inside
 from shard_nipype.kernels.unwarp import TAPS
@@ -12,7 +12,7 @@ from shard_nipype.kernels.unwarp import TAPS
 REACH = TAPS // 2  # pixels and slices, on each side of a point
 
 
-@inlined
+@part
 def _split(position: float, phases: int) -> tuple[np.int32, np.int32]:
     """The first neighbour's index, given a padding of `REACH`, and the start of its table row."""
     shifted = position + np.float32(1)
@@ -20,13 +20,13 @@ def _split(position: float, phases: int) -> tuple[np.int32, np.int32]:
     return first, TAPS * np.int32((shifted - np.float32(first)) * np.float32(phases) + 0.5)
 
 
-@inlined
+@part
 def _cell(position: float, length: int) -> tuple[int, Any]:
     within: Any = min(max(position, np.float32(0)), np.float32(length - 1.001))
     return int(within), splat(within - np.float32(int(within)))
 
 
-@inlined
+@part
 def _shift_at(shifts: np.ndarray, u: float, v: float, w: float) -> Any:
     """Linear interpolation of (slice, row, column, 4) vectors."""
     depth, rows, columns, _ = shifts.shape

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from shard_nipype.kernels.bends import fill_line, has_weight, scaled, scaled_axis, weights_inside
-from shard_nipype.kernels.compiler import inlined, kernel, part
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.curves import Y_PASS, Z_PASS
 from shard_nipype.kernels.passes import gather, scatter
@@ -32,7 +32,7 @@ def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> np.nd
     return (shear < _MOST_SHEAR) & (shape[2] >= WIDE and taps.tolist() == [[0, 1]])
 
 
-@inlined
+@part
 def _z_line(p: np.ndarray, j: int, depth: int) -> tuple[Any, Any, Any, Any]:
     """Where the plane passes the volume's padded row j. Positions count from the padding's 1."""
     area = p[0, 0] * p[1, 1] - p[0, 1] * p[1, 0]
@@ -42,7 +42,7 @@ def _z_line(p: np.ndarray, j: int, depth: int) -> tuple[Any, Any, Any, Any]:
     return start, by_x, 0.5, depth - 3.5
 
 
-@inlined
+@part
 def _y_line(p: np.ndarray, row: int, height: int) -> tuple[Any, Any, Any, Any]:
     """Where a row of pixels passes the volume's padded columns."""
     slope = p[1, 0] / p[0, 0]
@@ -50,20 +50,20 @@ def _y_line(p: np.ndarray, row: int, height: int) -> tuple[Any, Any, Any, Any]:
     return start, slope, 0.5, height - 3.5
 
 
-@inlined
+@part
 def _x_line(p: np.ndarray, row: int) -> tuple[Any, Any, Any, Any]:
     """How far a row's pixels lie from the columns of the same number."""
     return p[0, 1] * row + p[0, 3] + 1.0, p[0, 0] - 1.0, -1e6, 1e6
 
 
-@inlined
+@part
 def _bend_across(bend: Any, curve: int, index: int, lines: int, length: int) -> None:
     """Get the offsets of one of the `lines` of a pass along y or z."""
     if bend is not None:
         fill_line(bend[0], 0, bend[1][curve], scaled(index, lines), bend[2], length)
 
 
-@inlined
+@part
 def _fresh(values: Any, repeated: int) -> Any:
     """A row's last vector is moved back to end with it, and must not add its first lanes twice."""
     return values * load_wide(_STEP, WIDE - repeated)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.kernels.compiler import inlined, kernel, part
+from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.simd import (
     WIDE,
     absolute,
@@ -19,7 +19,7 @@ TERMS = 6  # of the polynomial in the shift
 LINES = 4 * WIDE
 
 
-@inlined
+@part
 def _terms(terms: np.ndarray, i: int, lane: int) -> tuple[Any, ...]:
     at = i * TERMS * LINES + lane
     return (
@@ -32,17 +32,17 @@ def _terms(terms: np.ndarray, i: int, lane: int) -> tuple[Any, ...]:
     )
 
 
-@inlined
+@part
 def _at(c: tuple[Any, ...], s: Any) -> Any:
     return c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5]))))
 
 
-@inlined
+@part
 def _around(i: int, n: int) -> int:
     return i + n if i < 0 else i - n if i >= n else i
 
 
-@inlined
+@part
 def _variation(recent: np.ndarray, slot: int, step: Any) -> Any:
     """The sizes of a shift's last three steps, summed. `recent` has its last one and last two."""
     size, at = absolute(step), 2 * WIDE * slot

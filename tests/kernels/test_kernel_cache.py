@@ -2,13 +2,17 @@
 
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 
+import numba
+import numpy as np
 import pytest
 from numba.core.compiler import CompileResult
 
 from shard_nipype.kernels import cache, compiler
+from shard_nipype.kernels.spline import sample_spline
 
 SOURCE = """
 from shard_nipype.kernels.compiler import kernel
@@ -130,3 +134,11 @@ def test_processors_that_compile_at_once_each_keep_their_own_code(tmp_path):
     assert on_both_processors() == [[b"6", b"0"]] * 2
     assert len(list(tmp_path.glob("cache/*/*.kernel"))) == 2
     assert on_both_processors() == [[b"6", b"1"]] * 2
+
+
+def test_a_kernel_holds_its_parts_so_that_compiled_and_loaded_code_round_alike():
+    fresh = numba.njit(sample_spline.py_func)
+    fresh(np.zeros((6, 6, 6), "f4"), np.zeros((3, 1), "f4"), np.zeros((4, 1), "f4"))
+    calls = re.findall(r"call .*@(\w+)", fresh.inspect_llvm(fresh.signatures[0]))
+    assert any("sample_spline" in name for name in calls)
+    assert not [name for name in calls if "cubic" in name]
