@@ -14,6 +14,7 @@ a, b and c were fitted to our own simulations, the cases of `benchmarks/expected
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from shard_nipype.model.evidence import Evidence
 from shard_nipype.model.posterior import posterior_variances, relative, roughness, shell_factors
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.motion.registration import Measurements
+from shard_nipype.parallel import thread_map
 from shard_nipype.preprocessing.noise_floor import Magnitude
 from shard_nipype.quality.signal import MOST_POINTS, at_points
 from shard_nipype.quality.tensor import brain_means
@@ -77,6 +79,7 @@ def estimate_accuracy(
     scanner: Scanner,
     grid: OutputGrid | None,
     measured: np.ndarray | None,
+    threads: int = 1,
 ) -> Accuracy:
     """The expected error of the series, and the brain's mean FA and MD in it.
 
@@ -99,7 +102,9 @@ def estimate_accuracy(
     if variances is None or level <= 0:
         return Accuracy({"expected_error_percent": np.nan} | tensors)
 
-    squares = variances + _of_motion(acquisition, poses, mask, restored, variances, measurements)
+    squares = variances + _of_motion(
+        acquisition, poses, mask, restored, variances, measurements, threads
+    )
     if measured is not None:
         for volume, shell in enumerate(scan.shell_of_volume):
             kept = series(np.array([volume]))[0] - basis[volume] @ model
@@ -118,6 +123,7 @@ def _of_motion(
     fit: Coefficients,
     variances: np.ndarray,
     measurements: Measurements,
+    threads: int,
 ) -> np.ndarray:
     """b δ² |∇S|² / n + c m F."""
     pivot, voxel = acquisition.pivot, acquisition.grid.voxel_size
@@ -125,8 +131,8 @@ def _of_motion(
     scatter = np.median(pivot.distances(registered, poses)) / voxel
     moved = np.mean(pivot.distances(poses, np.eye(4)) ** 2) / (_OFF_GRID * voxel) ** 2
     squares = np.empty_like(variances)
-    for shell, factors in enumerate(shell_factors(fit, acquisition.scan)):
-        slope, fine = roughness(fit, factors)
+    found = thread_map(partial(roughness, fit), shell_factors(fit, acquisition.scan), threads)
+    for shell, (slope, fine) in enumerate(found):
         aliased = fine[mask].mean() * relative(variances[shell] * np.sqrt(slope), mask)
         misplaced = scatter**2 * slope / acquisition.volumes_per_shell[shell]
         squares[shell] = _POSES * misplaced + _ALIASED * min(moved, 1) * aliased

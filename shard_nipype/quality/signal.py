@@ -20,7 +20,7 @@ from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import FULL_WEIGHT, Series
 from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
-from shard_nipype.parallel import chunks, thread_map
+from shard_nipype.parallel import chunks, thread_map, thread_stream
 from shard_nipype.scan import Scan
 from shard_nipype.scanner.term import Scanner
 
@@ -76,7 +76,9 @@ def measure_signal(
     neighbours, at_once = Neighbours.of(scan), _SAMPLES_AT_ONCE // len(factors)
     for stage, read in (("raw", before), ("preproc", after)):
         inside, outside = (
-            neighbours.moments(read(own[:, part]) for part in chunks(own.shape[1], at_once))
+            neighbours.moments(
+                thread_stream(read, (own[:, x] for x in chunks(own.shape[1], at_once)), threads)
+            )
             for own in (points[:, brain], points[:, ~brain])
         )
         figures[f"{stage}_neighbor_corr"] = neighbours.correlation(inside + outside)
