@@ -143,5 +143,6 @@ def _files(value: Any) -> Iterator[Path]:
             yield from _files(item)
     elif isinstance(value, str) and Path(value).is_absolute():
         yield (path := Path(value))
-        if path.suffix == ".json":  # A record's large arrays lie beside it, under its name.
-            yield from path.parent.glob(f"{path.stem}_*.npy")
+        # A record's large arrays lie beside it, under its name. A field's record is in its image.
+        if path.suffix == ".json" or path.stem.endswith("_hz"):
+            yield from path.parent.glob(f"{path.stem.removesuffix('_hz')}_*.n??")
