@@ -41,6 +41,7 @@ _LEAST_PAIRS = 10  # of neighbouring shots, for their scatter to give that facto
 VAGUE = 1e-3  # mm⁻²: the information of a parameter that was not measured
 _FIRST_STEP = 10.0  # typical errors: the size of a step in the first round
 _SPEED_SIGMA = 0.75  # shots, over which the local speed is smoothed
+_GRADIENT_MARGIN = 2.0  # times the squared step within volumes, which one between them must exceed
 _FREEDOM = 40.0  # ν: only a pose that is very far off loses weight
 # The weight of a rejected shot. Its own pose is mostly right, though less surely so.
 _REJECTED_WEIGHT = 0.7
@@ -170,7 +171,7 @@ def _gradient_steps(measured: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     within, between = steps[gaps == Gap.SHOT], steps[gaps == Gap.NEW_GRADIENT]
     if not len(within) or not len(between):
         return np.zeros(6)
-    excess = robust_sigmas(between) ** 2 - robust_sigmas(within) ** 2
+    excess = robust_sigmas(between) ** 2 - _GRADIENT_MARGIN * robust_sigmas(within) ** 2
     return np.maximum(excess, 0)
 
 
