@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py FOLDER [--only PART ...] [--beside PROGRAM]
 
-The scans are simulated into FOLDER/small, large, still and raw, unless those already hold a `bids`.
-`dwimotioncorrect` is timed on the small one if it is on PATH. Run nothing else meanwhile.
+The scans are simulated into FOLDER/small and large, unless those already hold a `bids`. They are
+raw, and get the defaults. Run nothing else meanwhile.
 """
 
 import argparse
@@ -17,32 +17,21 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-import peer
-from timing import PLAIN, SHARD_BIDS, Cost, matrix_product, measure, print_table, seconds_per_call
+from timing import SHARD_BIDS, Cost, matrix_product, measure, print_table, seconds_per_call
 
 from shard_nipype.simulation.dataset import Simulation, simulate_dataset
-from shard_nipype.simulation.protocols import PROTOCOLS
 
 CASES = {
-    "small": Simulation(protocol="neonatal"),
-    "large": Simulation(protocol="dhcp"),
-    "still": Simulation(protocol="dhcp", motion="still"),
-    "raw": Simulation(protocol="dhcp", snr=15, noise="complex", distortion="interleaved"),
+    "small": Simulation("neonatal", motion="severe", snr=15, noise="rician", detailed=True),
+    "large": Simulation("dhcp", snr=15, noise="complex", distortion="interleaved"),
     # Some of its slices are too steep to be sheared, so it needs every kernel.
     "micro": Simulation(
         "micro", motion="severe", noise="complex", distortion="interleaved", fieldmap=False
     ),
 }
 # Each column's case and threads.
-RUNS = {
-    "small": ("small", 2),
-    "large": ("large", 2),
-    "one-thread": ("large", 1),
-    "still": ("still", 2),
-    "raw": ("raw", 2),
-}
+RUNS = {"small": ("small", 2), "large": ("large", 2), "one-thread": ("large", 1)}
 OUTSIDE_STEPS = "start-up, Nipype, publishing, page"
 
 
@@ -51,17 +40,12 @@ class Result:
     cost: Cost
     disk: float  # GB
     steps: Counter[str]
-    samples: int
 
 
 def simulated(folder: Path, name: str) -> Path:
     if not (folder / name / "bids").exists():
         simulate_dataset(folder / name, CASES[name])
     return folder / name
-
-
-def series_of(case: Path) -> Path:
-    return min(case.glob("bids/sub-01/dwi/*_dwi.nii.gz"))
 
 
 def size_of(folder: Path) -> int:
@@ -73,9 +57,7 @@ def size_of(folder: Path) -> int:
         return 0
 
 
-def correct(
-    case: Path, threads: int, options: list[str], program: Path = SHARD_BIDS, **process: object
-) -> Result:
+def correct(case: Path, threads: int, program: Path = SHARD_BIDS, **process: object) -> Result:
     out = case / "out"
     shutil.rmtree(out, ignore_errors=True)
     os.sync()  # or the last run's files would be written during this one
@@ -83,7 +65,7 @@ def correct(
         image.read_bytes()  # into the page cache, so that all runs start alike
     command = [program, case / "bids", out, "participant", "--nprocs", threads]
     with ThreadPoolExecutor() as pool:
-        running = pool.submit(measure, *command, *options, stderr=subprocess.DEVNULL, **process)
+        running = pool.submit(measure, *command, stderr=subprocess.DEVNULL, **process)
         disk = 0
         while not wait([running], timeout=0.5).done:
             disk = max(disk, size_of(out / ".work"))
@@ -92,7 +74,7 @@ def correct(
     for name, seconds in re.findall(r'Finished "(\w+?)(?:_\d+)?", elapsed time ([\d.]+)s', log):
         steps[name] += float(seconds)
     steps[OUTSIDE_STEPS] = cost.wall - steps.total()
-    return Result(cost, disk / 1e9, steps, int(np.prod(nib.load(series_of(case)).shape)))
+    return Result(cost, disk / 1e9, steps)
 
 
 def print_results(results: dict[str, Result]) -> None:
@@ -107,34 +89,21 @@ def print_results(results: dict[str, Result]) -> None:
     rows.append(["memory, GiB", *(f"{result.cost.memory:.2f}" for result in columns)])
     rows.append(["work files, GB", *(f"{result.disk:.2f}" for result in columns)])
     print_table(rows)
-    for slower in ("raw", "still", "one-thread"):
-        if {slower, "large"} <= results.keys():
-            print(
-                f"{slower} over large: {results[slower].cost.wall / results['large'].cost.wall:.2f}"
-            )
-
-
-def print_peer(case: Path, results: dict[str, Result]) -> None:
-    mask = case / "out/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
-    cost = peer.correct(case, mask, case / "peer", peer.options_for(PROTOCOLS["neonatal"]), 2)
-    print(f"\ndwimotioncorrect: {cost.wall:.0f} s, {cost.cpu:.0f} CPU s, {cost.memory:.2f} GiB")
-    rate = results["small"].samples / cost.wall
-    for name, result in results.items():
-        print(
-            f"{name}: {result.samples / result.cost.wall / rate:.0f} times its samples per second"
-        )
+    if {"one-thread", "large"} <= results.keys():
+        one, two = (results[name].cost.wall for name in ("one-thread", "large"))
+        print(f"two threads over one: {one / two:.2f}")
 
 
 def print_start(case: Path) -> None:
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        first, second = (correct(case, 2, [], env=environment).cost.wall for _ in range(2))
+        first, second = (correct(case, 2, env=environment).cost.wall for _ in range(2))
     asking = np.median([measure(SHARD_BIDS, "--help").wall for _ in range(9)])
     print(f"\ncompiling: {first - second:.0f} s; --help: {asking:.2f} s")
 
 
 def main() -> None:
-    parts = [*RUNS, "peer", "start"]
+    parts = [*RUNS, "start"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=lambda name: Path(name).resolve())
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -145,14 +114,13 @@ def main() -> None:
         name: simulated(args.folder, name) for name in ("micro", *(c for c, _ in runs.values()))
     }
     for program in filter(None, (SHARD_BIDS, args.beside)):
-        correct(cases["micro"], 2, [], program)  # compiles
+        correct(cases["micro"], 2, program)  # compiles
 
     results, others = {}, {}
     for name, (case, threads) in runs.items():
-        options = [] if case == "raw" else PLAIN
-        if args.beside:
-            others[name] = correct(cases[case], threads, options, args.beside)
-        results[name] = correct(cases[case], threads, options)
+        if args.beside and threads > 1:
+            others[name] = correct(cases[case], threads, args.beside)
+        results[name] = correct(cases[case], threads)
         if threads == 1:
             one, two = seconds_per_call(matrix_product()[0])
             print(f"BLAS on two threads over one: {one / two:.2f}")
@@ -161,10 +129,8 @@ def main() -> None:
     if others:
         print(f"\n{args.beside}:")
         print_results(others)
-        ratios = (f"{x} {results[x].cost.wall / others[x].cost.wall:.2f}" for x in results)
+        ratios = (f"{x} {results[x].cost.wall / others[x].cost.wall:.2f}" for x in others)
         print("wall time over that install's:", ", ".join(ratios))
-    if "peer" in args.only and "small" in results and peer.is_installed():
-        print_peer(cases["small"], results)
     if "start" in args.only:
         print_start(cases["micro"])
 

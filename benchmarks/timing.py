@@ -13,7 +13,6 @@ import numpy as np
 from shard_nipype.parallel import thread_map
 
 SHARD, SHARD_BIDS = (Path(sys.executable).with_name(name) for name in ("shard", "shard-bids"))
-PLAIN = ["--denoise-method", "none", "--unringing-method", "none"]
 
 
 class Cost(NamedTuple):
