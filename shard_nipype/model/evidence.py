@@ -117,6 +117,7 @@ def gather_evidence(
     damping, (colour, white, transfer) = model.damping(), np.zeros((3, *spectrum.shape), "f4")
     coverage = shell_coverage(acquisition, poses, weights, threads)
     powers, counts, unblurred, soft = [], coverage.copy(), [], _soft_edged(mask)
+    oblique = model.is_oblique
     for shell, rows in enumerate(shell_rows(orders)):
         shares = grams[:, rows, rows].trace(axis1=1, axis2=2) + 1e-12
         profile = np.tensordot(shares / shares.sum(), responses, 1).astype(np.float32)
@@ -136,7 +137,8 @@ def gather_evidence(
             acquired = (response * solution[row] + gradient[row]) / np.sqrt(response + 1e-12)
             solution[row] += gradient[row] / (response + _LEAST_RESPONSE)
             solution[row] *= spectrum.from_rings(prior.deconvolved[..., row])
-            return _unblurred_power(spectrum, acquired, profile, mask)
+            # A cosine holds waves of four directions, and oblique slices do not blur them all.
+            return 0.0 if oblique else _unblurred_power(spectrum, acquired, profile, mask)
 
         unblurred += thread_map(step, range(rows.start, rows.stop), threads)
     variances = _local_variances(np.array(powers), counts, mask, prior.noise**2)

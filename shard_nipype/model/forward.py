@@ -200,6 +200,11 @@ class ForwardModel:
             terms.append((gram * density, response))
         return terms
 
+    @property
+    def is_oblique(self) -> bool:
+        """Whether a stack's slices lie across the grid's axes."""
+        return any(np.abs(self._normal(x)).max() <= _PARALLEL for x in self.acquisition.stacks)
+
     def damping(self) -> np.ndarray:
         """The share of each frequency's power that interpolation passes, over all the slices.
 
@@ -241,10 +246,12 @@ class ForwardModel:
         """From one slice to the next, in the grid's voxels."""
         return np.linalg.solve(self.acquisition.grid.affine, stack.window.affine[:, 2])[:3]
 
+    def _normal(self, stack: Stack) -> np.ndarray:
+        return self._slice_step(stack) * self.acquisition.grid.spacing / stack.window.spacing[2]
+
     def _filters(self, stack: Stack, fwhm: float) -> tuple[list[np.ndarray], np.ndarray]:
         """The matrices from a spectrum to the padded image, and the taps that they leave."""
-        grid, step = self.acquisition.grid, self._slice_step(stack)
-        normal = step * grid.spacing / stack.window.spacing[2]
+        grid, step, normal = self.acquisition.grid, self._slice_step(stack), self._normal(stack)
         profiles, taps = [THIN] * 3, THIN
         across = int(np.abs(normal).argmax())
         if abs(normal[across]) > _PARALLEL and not self._model.tilt_profile:

@@ -41,33 +41,42 @@ def fit_on_grid(
     finest = min(stack.window.voxel_size for stack in acquisition.stacks)
     finer = grid.spacing.min() < 0.999 * finest
     box = grid.respaced(np.maximum(grid.spacing, finest)).head if finer else grid.head
-    windows = tuple(stack.window.box for stack in acquisition.stacks)
-    there = replace(acquisition, grid=box, window_boxes=windows)
-    start = _evaluated(coefficients, acquisition.grid, box, threads)
-    series = replace(series, acquisition=there).weighted(weights.patches)
-    brain = resample(Image(mask, acquisition.grid.affine), box) > 0.5
-    fitted = reconstruct(
-        series,
-        poses,
-        weights.shots,
-        brain,
-        method,
-        orders=coefficients.orders,
-        iterations=0 if method.regulariser == "learnt" else method.final_iterations,
-        start=start,
-        threads=threads,
-    )
-    if method.adapts and has_spare_volumes(acquisition, fitted.orders) and brain.any():
-        evidence = gather_evidence(
-            series, poses, weights.shots, brain, fitted, method, threads=threads
-        )
-        fitted = adapt(evidence, brain, threads)
-    change = replace(restored, images=restored.images - coefficients.images)
-    fitted.images[...] += _evaluated(change, acquisition.grid, box, threads).images
-    if finer:
-        fitted = _evaluated(fitted, box, grid.head, threads)
+    if method.adapts and np.allclose([*box.spacing, *acquisition.grid.spacing], finest, rtol=0.02):
+        # No detail is to be gained, and the local prior does best on a grid along the slices.
+        fitted = _evaluated(restored, acquisition.grid, grid.head, threads)
+    else:
+        start = _evaluated(coefficients, acquisition.grid, box, threads)
+        brain = resample(Image(mask, acquisition.grid.affine), box) > 0.5
+        fitted = _fitted_again(series, poses, weights, brain, start, box, method, threads)
+        change = replace(restored, images=restored.images - coefficients.images)
+        fitted.images[...] += _evaluated(change, acquisition.grid, box, threads).images
+        if finer:
+            fitted = _evaluated(fitted, box, grid.head, threads)
     covered = Image(np.ones(acquisition.grid.shape), acquisition.grid.affine)
     fitted.images[...] *= resample(covered, grid.head, order=0)
+    return fitted
+
+
+def _fitted_again(
+    series: Series,
+    poses: np.ndarray,
+    weights: Weights,
+    brain: np.ndarray,
+    start: Coefficients,
+    box: Grid,
+    method: Method,
+    threads: int,
+) -> Coefficients:
+    windows = tuple(stack.window.box for stack in series.acquisition.stacks)
+    there = replace(series.acquisition, grid=box, window_boxes=windows)
+    series = replace(series, acquisition=there).weighted(weights.patches)
+    problem = series, poses, weights.shots, brain
+    steps = 0 if method.regulariser == "learnt" else method.final_iterations
+    fitted = reconstruct(
+        *problem, method, orders=start.orders, iterations=steps, start=start, threads=threads
+    )
+    if method.adapts and has_spare_volumes(there, fitted.orders) and brain.any():
+        return adapt(gather_evidence(*problem, fitted, method, threads=threads), brain, threads)
     return fitted
 
 

@@ -291,3 +291,23 @@ def test_crossed_thick_stacks_give_detail_that_neither_has():
         (x - truth.images)[:, ball(fine.grid.shape)].std() for x in (fitted.images, upsampled)
     ]
     assert errors[0] < 0.75 * errors[1]
+
+
+@pytest.mark.parametrize("spacing", [2.0, 2.3])
+def test_a_grid_across_overlapping_slices_keeps_the_anisotropy_of_a_noisy_scan(spacing):
+    rng, shape = np.random.default_rng(0), (28, 28, 24)
+    acquisition = acquire(make_run(shape, ((0, 4), (1000, 16)), thickness=4.0))
+    truth, poses, mask = textured_ball(acquisition, rng), at_rest(acquisition), ball(shape[::-1])
+    (clean,) = scanned(acquisition, truth, poses)
+    series = series_of(acquisition, [np.float32(clean + rng.normal(0, 0.03, clean.shape))])
+    weights, own = Weights.initial(acquisition), OutputGrid.of(acquisition)
+    fit = reconstruct(series, poses, weights.shots, mask, DEFAULT, orders=(0, 2), iterations=2)
+    tilted = replace(own, affine=np.array(make_run(shape, turn=(15, 12, 0)).affine))
+    output = tilted.respaced(spacing)
+    found = fit_on_grid(series, poses, weights, mask, fit, fit, output, DEFAULT).images[2:]
+    brain = resample(Image(mask, acquisition.grid.affine), output.head) > 0.9
+    true = np.array(
+        [resample(Image(x, own.head.affine), output.head, order=3) for x in truth.images]
+    )
+    found, true = found[:, brain], true[2:, brain]
+    assert np.sum(found * true) / np.sum(true**2) == pytest.approx(1, abs=0.08)
