@@ -65,7 +65,7 @@ ABLATIONS = {
         "turn", epochs=[x.model_dump() for x in DEFAULT.epochs if x.if_moved is None]),
     "fewer epochs with many directions": in_epochs("many directions", if_fewer_directions=None),
     "rejection of misaligned volumes": setting("failed start", misaligned="keep"),
-    "one mask for all epochs": in_epochs("two runs", remask=None),
+    "new mask in the epochs": in_epochs("two runs", remask=False),
     "rising orders": in_epochs("severe", lmax=None, ranks=(4, 2, 0)),
     "registration at full rank": in_epochs("dropouts", ranks=(4, 2, 0)),
     "B-splines": setting("severe", model={"interpolation": "keys"}),

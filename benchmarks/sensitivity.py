@@ -103,7 +103,7 @@ class Number:
 
 def _clear_caches(modules):
     for value in (x for module in modules for x in vars(module).values()):
-        if hasattr(value, "cache_clear") and "kernels" not in value.__module__:
+        if callable(getattr(value, "cache_clear", None)) and "kernels" not in value.__module__:
             value.cache_clear()
 
 

@@ -74,7 +74,7 @@ class Method(Frozen):
     epochs: tuple[Epoch, ...] = Field(
         default=(
             Epoch(level="volume", fwhm=4, lmax=0),
-            Epoch(fwhm=3, lmax=2),
+            Epoch(fwhm=3, lmax=2, remask=True),
             Epoch(fwhm=3, lmax=2, if_moved=0.5),
             Epoch(
                 fwhm=2,

@@ -123,7 +123,7 @@ def _restart(
     for way in (-1, 1):
         steps = way * np.bincount(acquisition.volume_of_shot)[acquisition.volume_of_shot]
         others = np.clip(shots + steps, 0, len(shots) - 1)
-        far = pivot.distances(better, poses[others]) > _OUT_OF_REACH * pivot.radius
+        far = pivot.distances(poses, poses[others]) > _OUT_OF_REACH * pivot.radius
         if len(tried := np.flatnonzero(hopeful & far & (runs[others] == runs))):
             other, (variances, pixels) = align(poses[others], tried)
             taken = (variances < _CLEARLY_BETTER * own) & (pixels > _CLEARLY_BETTER * seen)

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from shard_nipype.kernels.phase import replace_unreal, turned
+from shard_nipype.kernels.phase import replace_unreal, sum_around, turned
 from shard_nipype.parallel import chunks
-from shard_nipype.preprocessing.neighbours import neighbours
 from shard_nipype.robust import robust_sigma
 
 _WIDE = 3.0  # σ of the smoothing, in pixels
@@ -30,7 +29,7 @@ def real_part(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
         np.sin(phase[few], out=own[1])
         own *= magnitude[few] / scale
         _remove_ramps(own)
-    reference, local = (neighbours(parts, width).reshape(2, -1) for width in (_WIDE, _NARROW))
+    reference, local = (_neighbours(parts, width) for width in (_WIDE, _NARROW))
     present = magnitude.ravel()[::7] != 0
 
     def spread(imaginary: np.ndarray) -> float:
@@ -43,6 +42,13 @@ def real_part(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
     real, unturned = left[:1] * scale, np.abs(magnitude, dtype=np.float32).reshape(1, -1)
     replace_unreal(real, unturned, left, _PIXEL_EVIDENCE * spread(left[1]))
     return real.reshape(magnitude.shape)
+
+
+def _neighbours(parts: np.ndarray, width: float) -> np.ndarray:
+    """(2, pixel): the Gaussian-weighted sum around each pixel, without the pixel itself."""
+    reach = int(4 * width)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2).astype(np.float32)
+    return sum_around(parts.reshape(-1, *parts.shape[-2:]), taps).reshape(2, -1)
 
 
 def _remove_ramps(parts: np.ndarray) -> None:

@@ -8,14 +8,14 @@ from functools import cache
 
 import numpy as np
 
+from shard_nipype.preprocessing.neighbours import neighbours
+
 _TERMS = 4  # cosines along each axis of the gain field
 _EVIDENCE = 1.5  # how many times more than its share of the noise the field must explain
 
 
 def restore_gain(denoised: np.ndarray, acquired: np.ndarray) -> np.ndarray:
     """Both are (n, row, column). Adds to each denoised slice its signal times a smooth field."""
-    from shard_nipype.preprocessing.neighbours import neighbours  # Numba is slow to import
-
     count, rows, columns = denoised.shape
     scale = np.abs(acquired).max(axis=(1, 2), keepdims=True) + np.float32(1e-30)
     # A pixel's own value still holds some of the noise that was removed, and would bias the fit.

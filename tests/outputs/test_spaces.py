@@ -298,6 +298,7 @@ def test_a_grid_across_overlapping_slices_keeps_the_anisotropy_of_a_noisy_scan(s
     rng, shape = np.random.default_rng(0), (28, 28, 24)
     acquisition = acquire(make_run(shape, ((0, 4), (1000, 16)), thickness=4.0))
     truth, poses, mask = textured_ball(acquisition, rng), at_rest(acquisition), ball(shape[::-1])
+    truth.images[:2] += np.float32(6 * rng.random(mask.shape) * mask)  # sharp detail
     (clean,) = scanned(acquisition, truth, poses)
     series = series_of(acquisition, [np.float32(clean + rng.normal(0, 0.03, clean.shape))])
     weights, own = Weights.initial(acquisition), OutputGrid.of(acquisition)
