@@ -293,17 +293,16 @@ def test_crossed_thick_stacks_give_detail_that_neither_has():
     assert errors[0] < 0.75 * errors[1]
 
 
-@pytest.mark.parametrize("spacing", [2.0, 2.3])
+@pytest.mark.parametrize("spacing", [2.0, 2.1])
 def test_a_grid_across_overlapping_slices_keeps_the_anisotropy_of_a_noisy_scan(spacing):
     rng, shape = np.random.default_rng(0), (28, 28, 24)
-    acquisition = acquire(make_run(shape, ((0, 4), (1000, 16)), thickness=4.0))
+    acquisition = acquire(make_run(shape, ((0, 4), (1000, 16)), thickness=4.8))
     truth, poses, mask = textured_ball(acquisition, rng), at_rest(acquisition), ball(shape[::-1])
-    truth.images[:2] += np.float32(6 * rng.random(mask.shape) * mask)  # sharp detail
     (clean,) = scanned(acquisition, truth, poses)
-    series = series_of(acquisition, [np.float32(clean + rng.normal(0, 0.03, clean.shape))])
+    series = series_of(acquisition, [np.float32(clean + rng.normal(0, 0.1, clean.shape))])
     weights, own = Weights.initial(acquisition), OutputGrid.of(acquisition)
     fit = reconstruct(series, poses, weights.shots, mask, DEFAULT, orders=(0, 2), iterations=2)
-    tilted = replace(own, affine=np.array(make_run(shape, turn=(15, 12, 0)).affine))
+    tilted = replace(own, affine=np.array(make_run(shape, turn=(8, -7, 13)).affine))
     output = tilted.respaced(spacing)
     found = fit_on_grid(series, poses, weights, mask, fit, fit, output, DEFAULT).images[2:]
     brain = resample(Image(mask, acquisition.grid.affine), output.head) > 0.9
