@@ -33,6 +33,7 @@ NEGLIGIBLE = 0.005  # shots of less weight are skipped
 _BATCH = 32  # contrasts per matrix product
 _VOXELS = 8192  # per task of a matrix product
 _PARALLEL = np.cos(np.radians(5))  # a stack within this of a grid axis counts as parallel
+_EXACTLY_PARALLEL = np.cos(np.radians(1))
 _FINE_TAPS = 31  # of a slice profile that is applied once, where taps cost nothing
 _TAPS_PER_VOXEL = 0.7  # of thickness, on each side, where every tap costs a pass over the slice
 _TABLE = 256  # frequencies at which a profile's response is tabulated
@@ -203,7 +204,9 @@ class ForwardModel:
     @property
     def is_oblique(self) -> bool:
         """Whether a stack's slices lie across the grid's axes."""
-        return any(np.abs(self._normal(x)).max() <= _PARALLEL for x in self.acquisition.stacks)
+        return any(
+            np.abs(self._normal(x)).max() < _EXACTLY_PARALLEL for x in self.acquisition.stacks
+        )
 
     def damping(self) -> np.ndarray:
         """The share of each frequency's power that interpolation passes, over all the slices.

@@ -93,7 +93,8 @@ def _leading(products: np.ndarray, samples: int) -> np.ndarray:
 
     The others hold little but noise, which gives eigenvalues up to (√samples + √rows)².
     """
-    spectra, rows = Spectra(products), products.shape[1]
+    rows = products.shape[1]
+    spectra = Spectra(products + np.float32(1e-6) * np.eye(rows, dtype=np.float32))  # if flat
     strong = np.sum(spectra.values > (np.sqrt(samples) + np.sqrt(rows)) ** 2, axis=1)
     return spectra.leading_vectors(np.maximum(strong, min(_COMPONENTS, rows)))
 

@@ -1,4 +1,4 @@
-"""The coefficients on another grid, fitted from the slices."""
+"""The reconstruction on another grid."""
 
 from dataclasses import replace
 

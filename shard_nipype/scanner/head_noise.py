@@ -92,5 +92,5 @@ def _jacobian(acquisition: Acquisition, b0: B0Field | None, shift: np.ndarray) -
     if b0 is None:
         return np.ones(1, np.float32)
     grid = acquisition.grid
-    hz = resample(Image(b0.hz.values, b0.affine), grid, mode="nearest")
+    hz = b0.on(grid, order=1)
     return np.maximum(stretch_of(hz, grid.affine, shift), LEAST_JACOBIAN, dtype=np.float32)
