@@ -27,7 +27,7 @@ _DISK_FULL = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT))
 
 
 def run_job(job: Job) -> Status:
-    """Meant for a process of its own. Any error becomes a failed status."""
+    """Meant for a process that does nothing else meanwhile. Any error becomes a failed status."""
     logs.dedicate_to(job.name)
     keep_freed_memory()
     with ExitStack() as stack:

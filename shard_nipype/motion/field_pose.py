@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from shard_nipype.geometry.acquisition import Acquisition, Grid
-from shard_nipype.geometry.resampling import Image, resample
+from shard_nipype.geometry.resampling import Image
 from shard_nipype.geometry.smooth_image import rigid_step
 from shard_nipype.motion.align import align_volumes
 from shard_nipype.scanner.b0 import B0Field
@@ -54,8 +54,7 @@ def without_constant_error(
     from the map's magnitude image. One that did neither is an error of the map.
     """
     assert b0.pose is not None
-    there = resample(Image(b0.hz.values, b0.affine), grid, mode="nearest")
-    median, shift = float(np.median(there[mask])), contrasts[0].shift
+    median, shift = float(np.median(b0.on(grid, order=1)[mask])), contrasts[0].shift
     error, doubt, pose = median, USUAL_OFFSET, b0.pose
     if b0.magnitude:
         image = Image(b0.magnitude.values, pose @ b0.magnitude.affine)

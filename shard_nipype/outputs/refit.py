@@ -33,8 +33,8 @@ def fit_on_grid(
 ) -> Coefficients:
     """The coefficients of the output's box, in the reconstruction's axes.
 
-    The final reconstruction, `coefficients`, is only where the solver starts. `series` is as that
-    was fitted to. Voxels finer than any that were acquired sample the fit's own B-spline.
+    Unless the voxels keep their size, they are fitted again, from the final `coefficients` and
+    their `series`. Voxels finer than any that were acquired sample the fit's own B-spline.
     The result gets the changes that turned `coefficients` into `restored`.
     """
     acquisition = series.acquisition

@@ -207,8 +207,7 @@ class _Search:
             given = resample(Image(values, b0.affine), grid, mode="nearest")
             if is_image_of_head(given, images, self.mask):
                 return say.not_a_field(name, source.hz_per_unit * np.median(given[self.mask]))
-        hz = resample(Image(b0.hz.values, b0.affine), grid, mode="nearest")
-        stretch = stretch_of(hz, grid.affine, self.contrasts[0].shift)
+        stretch = stretch_of(b0.on(grid, order=1), grid.affine, self.contrasts[0].shift)
         folded = float(np.mean(stretch[self.mask] < 0))
         return say.folds(name, folded) if folded > _FOLDED else ""
 

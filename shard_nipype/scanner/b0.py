@@ -48,9 +48,9 @@ class B0Field:
             return self
         return replace(self, pose=acquisition.volume_poses(poses)[self.volume or 0])
 
-    def on(self, grid: Grid) -> np.ndarray:
+    def on(self, grid: Grid, order: int = 3) -> np.ndarray:
         """Hz on a grid of the reconstruction."""
-        return resample(Image(self.hz.values, self.affine), grid, order=3, mode="nearest")
+        return resample(Image(self.hz.values, self.affine), grid, order=order, mode="nearest")
 
     def of_run(self, run: int) -> "B0Field":
         if not self.by_run or (own := self.by_run[run]) is None:
