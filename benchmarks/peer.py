@@ -15,7 +15,7 @@ NAME = "dwimotioncorrect"
 
 
 def is_installed() -> bool:
-    return all(map(shutil.which, (NAME, "mssh2amp", "mrconvert", "dwidenoise")))
+    return all(map(shutil.which, (NAME, "mssh2amp", "mrconvert", "mrgrid", "dwidenoise")))
 
 
 def options_for(protocol: Protocol) -> list[object]:
@@ -38,8 +38,10 @@ def correct(case: Path, mask: Path, out: Path, options: list[object], threads: i
         gradients = "-fslgrad", f"{given}.bvec", f"{given}.bval", "-export_grad_mrtrix", "table.b"
         run("mrconvert", f"{given}.nii.gz", "raw.mif", *gradients)
         run("dwidenoise", "raw.mif", "dwi.mif")
+        # Ours may lie on a wider grid.
+        run("mrgrid", mask, "regrid", "-template", "raw.mif", "-interp", "nearest", "mask.mif")
         tables = "-export_motion", "poses.txt", "-export_weights", "weights.txt"
-        cost = run(NAME, "dwi.mif", "fit.mif", "-mask", mask, *options, *tables)
+        cost = run(NAME, "dwi.mif", "fit.mif", "-mask", "mask.mif", *options, *tables)
         run("mssh2amp", "fit.mif", "table.b", "series.mif", "-nonnegative")
         gradients = "-export_grad_fsl", f"{result}.bvec", f"{result}.bval"
         run("mrconvert", "series.mif", f"{result}.nii.gz", "-strides", "dwi.mif", *gradients)
