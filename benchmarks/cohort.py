@@ -119,7 +119,8 @@ def slurm(folder: Path, scans: int) -> None:
 
     statuses = read_statuses(out)
     per_scan = Counter(job["Name"].split(".")[0] for job in jobs)
-    attempts = [log.read_text().count("Running serially.") for log in out.glob("logs/sub-*.log")]
+    logs = (log.read_text() for log in out.glob("logs/sub-*.log"))
+    attempts = [log.count('Executing "scan_wf.load"') for log in logs]
     results = len(list(out.glob("sub-*/dwi/*_desc-preproc_dwi.nii.gz")))
     cores = len(os.sched_getaffinity(0))
     slot = submitter.wall * cores / scans
