@@ -5,8 +5,7 @@ of one dimension each: along z onto its plane, along y onto its rows, and along 
 This takes 12 neighbours for a pixel and not 64. The stencil tilts with the slice, which changes
 a value by about a third of the angle times the volume's mixed second derivatives.
 
-Bent slices come with their `curves`. The one in hand is then `bend`: space for a line's offsets,
-its curves, and the t of the volume's columns and of its own. For a flat one it is None.
+Bent slices come with their `curves`, and flat ones with None.
 """
 
 from typing import Any
@@ -17,13 +16,11 @@ from shard_nipype.kernels.bends import fill_line, has_weight, scaled, scaled_axi
 from shard_nipype.kernels.compiler import kernel, part
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.curves import Y_PASS, Z_PASS
-from shard_nipype.kernels.passes import gather, scatter
-from shard_nipype.kernels.simd import WIDE, load_wide, splat_wide, store
+from shard_nipype.kernels.passes import Vectors, gather, locate, scatter, vectors_of
+from shard_nipype.kernels.simd import LANES, WIDE
 from shard_nipype.kernels.slices import columns_inside
 
 _MOST_SHEAR = 0.25
-_SPARE = 2 * WIDE  # around a line of pixels, for lanes that are not used
-_STEP = np.repeat([0, 1], WIDE).astype(np.float32)
 
 
 def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -33,239 +30,133 @@ def suits(shape: tuple[int, ...], planes: np.ndarray, taps: np.ndarray) -> np.nd
 
 
 @part
-def _z_line(p: np.ndarray, j: int, depth: int) -> tuple[Any, Any, Any, Any]:
-    """Where the plane passes the volume's padded row j. Positions count from the padding's 1."""
+def _planes(p: np.ndarray) -> tuple[tuple, tuple, tuple]:
+    """Those of the passes. Their positions count from the padding's 1."""
     area = p[0, 0] * p[1, 1] - p[0, 1] * p[1, 0]
     by_x = (p[2, 0] * p[1, 1] - p[2, 1] * p[1, 0]) / area
     by_y = (p[2, 1] * p[0, 0] - p[2, 0] * p[0, 1]) / area
-    start = p[2, 3] + 1.0 - by_x * (PAD + p[0, 3]) + by_y * (j - PAD - p[1, 3])
-    return start, by_x, 0.5, depth - 3.5
+    slope, x, y = p[1, 0] / p[0, 0], PAD + p[0, 3], PAD + p[1, 3]
+    return (
+        (p[2, 3] + 1.0 - by_x * x - by_y * y, by_y, by_x),
+        (y - 1.0 - slope * x, p[1, 1] - slope * p[0, 1], slope),
+        (x - 1.0, p[0, 1], p[0, 0] - np.float32(1)),
+    )
 
 
-@part
-def _y_line(p: np.ndarray, row: int, height: int) -> tuple[Any, Any, Any, Any]:
-    """Where a row of pixels passes the volume's padded columns."""
-    slope = p[1, 0] / p[0, 0]
-    start = p[1, 1] * row + p[1, 3] + 1.0 - slope * (PAD + p[0, 1] * row + p[0, 3])
-    return start, slope, 0.5, height - 3.5
+@kernel
+def _zeros(rows: int, columns: int) -> np.ndarray:
+    """A plane of whole vectors, with spare rows around it for the lanes that are not used."""
+    return np.zeros((rows + 3, -(-columns // LANES) * LANES), np.float32)[1:-2]
 
 
-@part
-def _x_line(p: np.ndarray, row: int) -> tuple[Any, Any, Any, Any]:
-    """How far a row's pixels lie from the columns of the same number."""
-    return p[0, 1] * row + p[0, 3] + 1.0, p[0, 0] - 1.0, -1e6, 1e6
+@kernel
+def _blanks(shape: tuple[int, ...], pixels: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The points of each pass: a sheet through the volume, a strip for each row, and the pixels."""
+    return _zeros(shape[1], shape[2]), _zeros(pixels[0], shape[2]), _zeros(pixels[0], pixels[1])
 
 
-@part
-def _bend_across(bend: Any, curve: int, index: int, lines: int, length: int) -> None:
-    """Get the offsets of one of the `lines` of a pass along y or z."""
-    if bend is not None:
-        fill_line(bend[0], 0, bend[1][curve], scaled(index, lines), bend[2], length)
+@kernel
+def _vectors(shape: tuple[int, ...], blanks: tuple[np.ndarray, ...]) -> tuple[Vectors, ...]:
+    return vectors_of(*shape[1:]), vectors_of(*blanks[1].shape), vectors_of(*blanks[2].shape)
 
 
-@part
-def _fresh(values: Any, repeated: int) -> Any:
-    """A row's last vector is moved back to end with it, and must not add its first lanes twice."""
-    return values * load_wide(_STEP, WIDE - repeated)
-
-
-@part
-def _onto_plane(
-    sheet: np.ndarray, volume: np.ndarray, cubic: np.ndarray, p: np.ndarray, bend: Any
-) -> None:
-    nz, ny, nx = volume.shape
-    for j in range(ny):
-        line = _z_line(p, j, nz)
-        _bend_across(bend, Z_PASS, j, ny, nx)
-        for step in range(0, nx, WIDE):
-            n = min(step, nx - WIDE)
-            store(sheet, j * nx + n, gather(volume, j * nx, ny * nx, cubic, line, bend, n))
-
-
-@part
-def _from_plane(
-    sheet: np.ndarray, volume: np.ndarray, cubic: np.ndarray, p: np.ndarray, bend: Any
-) -> None:
-    nz, ny, nx = volume.shape
-    for j in range(ny):
-        line = _z_line(p, j, nz)
-        _bend_across(bend, Z_PASS, j, ny, nx)
-        for step in range(0, nx, WIDE):
-            n = min(step, nx - WIDE)
-            values = _fresh(load_wide(sheet, j * nx + n), step - n)
-            scatter(volume, j * nx, ny * nx, cubic, line, bend, n, values)
-
-
-@part
-def _onto_row(
-    pixels: np.ndarray,
-    strip: np.ndarray,
-    sheet: np.ndarray,
-    cubic: np.ndarray,
-    p: np.ndarray,
-    bend: Any,
-    row: int,
-    rows: int,
-    columns: tuple[int, int],
-) -> None:
-    ny, nx = sheet.shape
-    line = _y_line(p, row, ny)
-    _bend_across(bend, Y_PASS, row, rows, nx)
-    for step in range(0, nx, WIDE):
-        n = min(step, nx - WIDE)
-        store(strip, _SPARE + n, gather(sheet, 0, nx, cubic, line, bend, n))
-    line_x = _x_line(p, row)
-    if bend is not None:
-        fill_line(bend[0], 0, bend[1][0], scaled(row, rows), bend[3], columns[1] + WIDE)
-    for n in range(columns[0], columns[1], WIDE):
-        store(pixels, n, gather(strip, _SPARE, 1, cubic, line_x, bend, n))
-
-
-@part
-def _from_row(
-    pixels: np.ndarray,
-    strip: np.ndarray,
-    sheet: np.ndarray,
-    cubic: np.ndarray,
-    p: np.ndarray,
-    bend: Any,
-    row: int,
-    rows: int,
-    columns: tuple[int, int],
-) -> None:
-    """It follows `_onto_row`, whose offsets along x are still in the `bend`."""
-    ny, nx = sheet.shape
-    for n in range(len(strip)):
-        strip[n] = 0
-    store(pixels, columns[1], splat_wide(0))
-    line_x = _x_line(p, row)
-    for n in range(columns[0], columns[1], WIDE):
-        scatter(strip, _SPARE, 1, cubic, line_x, bend, n, load_wide(pixels, n))
-    line = _y_line(p, row, ny)
-    _bend_across(bend, Y_PASS, row, rows, nx)
-    for step in range(0, nx, WIDE):
-        n = min(step, nx - WIDE)
-        scatter(sheet, 0, nx, cubic, line, bend, n, _fresh(load_wide(strip, _SPARE + n), step - n))
-
-
-@part
-def _columns(
-    p: np.ndarray, bend: Any, weights: np.ndarray, row: int, shape: tuple
-) -> tuple[int, int]:
-    """Those of a row that lie in the volume; none if the row has no weight."""
-    if not has_weight(weights, row):
-        return 0, 0
-    if bend is None:
-        return columns_inside(p, row, weights.shape[1], shape, float(PAD))
-    first, stop = 0, weights.shape[1]  # its pixels outside the volume have no weight
-    while not weights[row, first]:
-        first += 1
-    while not weights[row, stop - 1]:
-        stop -= 1
-    return first, stop
+@kernel
+def _fill_bends(bends: tuple, curves: np.ndarray, nx: int, columns: int) -> None:
+    for out, curve, length in zip(bends, (Z_PASS, Y_PASS, 0), (nx, nx, columns)):  # noqa: B905
+        t, (rows, pitch) = scaled_axis(length), out.shape
+        for row in range(rows):
+            fill_line(out[row], 0, curves[curve], scaled(row, rows), t, pitch)
 
 
 @part
 def _sample(
-    out: np.ndarray,
-    volume: np.ndarray,
-    cubic: np.ndarray,
-    p: np.ndarray,
-    bend: Any,
-    weights: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
-) -> None:
-    sheet, _, strip, pixels = scratch
-    _onto_plane(sheet, volume, cubic, p, bend)
-    for row in range(len(weights)):
-        first, stop = _columns(p, bend, weights, row, volume.shape)
-        if first < stop:
-            _onto_row(pixels, strip, sheet, cubic, p, bend, row, len(weights), (first, stop))
-            found, used, target = pixels[first:], weights[row, first:], out[row, first:]
-            for n in range(stop - first):
-                target[n] = found[n] * np.float32(used[n] > 0)
+    out: tuple, volume: np.ndarray, lobe: tuple, p: np.ndarray, vectors: tuple, bends: tuple
+) -> tuple:
+    """Fill the three planes `out`. Returns how each pass was located."""
+    (nz, ny, nx), (sheet, strips, pixels), planes = volume.shape, out, _planes(p)
+    z = locate(vectors[0], planes[0], bends[0], nx, ny * nx, (0, nz - 4))
+    gather(sheet, volume, vectors[0], z, bends[0], lobe)
+    y = locate(vectors[1], planes[1], bends[1], 0, sheet.shape[1], (0, ny - 4))
+    gather(strips, sheet, vectors[1], y, bends[1], lobe)
+    x = locate(vectors[2], planes[2], bends[2], strips.shape[1], 1, (-WIDE, nx - 4))
+    gather(pixels, strips, vectors[2], x, bends[2], lobe)
+    return z, y, x
 
 
 @part
-def _spread(
-    out: np.ndarray,
-    volume: np.ndarray,
-    cubic: np.ndarray,
-    p: np.ndarray,
-    bend: Any,
-    weights: np.ndarray,
-    scale: float,
-    data: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
-) -> None:
-    sheet, residuals, strip, pixels = scratch
-    _onto_plane(sheet, volume, cubic, p, bend)
-    for j in range(residuals.shape[0]):
-        for i in range(residuals.shape[1]):
-            residuals[j, i] = 0
-    for row in range(len(weights)):
-        first, stop = _columns(p, bend, weights, row, volume.shape)
-        if first < stop:
-            _onto_row(pixels, strip, sheet, cubic, p, bend, row, len(weights), (first, stop))
-            found, weight, measured = pixels[first:], weights[row, first:], data[row, first:]
-            for n in range(stop - first):
-                found[n] = scale * np.float32(weight[n]) * (measured[n] - found[n])
-            _from_row(pixels, strip, residuals, cubic, p, bend, row, len(weights), (first, stop))
-    _from_plane(residuals, out, cubic, p, bend)
-
-
-@kernel
-def _scratch(shape: tuple[int, ...], columns: int) -> tuple[np.ndarray, ...]:
-    """Two planes of the volume, a row of it, and a row of pixels."""
-    sheet, residuals = np.zeros(shape[1:], np.float32), np.zeros(shape[1:], np.float32)
-    strip = np.zeros(shape[2] + 2 * _SPARE, np.float32)
-    return sheet, residuals, strip, np.zeros(columns + _SPARE, np.float32)
-
-
-@kernel
-def _bend_scratch(shape: tuple[int, ...], columns: int) -> tuple[np.ndarray, ...]:
-    offsets = np.zeros(max(shape[2], columns) + _SPARE, np.float32)
-    return offsets, scaled_axis(shape[2]), scaled_axis(columns)
+def _columns(p: np.ndarray, curves: Any, row: int, length: int, shape: tuple) -> tuple[int, int]:
+    """Those of a row that lie in the volume. A bent slice's others have no weight."""
+    return columns_inside(p, row, length, shape, float(PAD)) if curves is None else (0, length)
 
 
 @kernel
 def _sample_all(
-    volume: np.ndarray, cubic: np.ndarray, planes: np.ndarray, curves: Any, weights: np.ndarray
+    volume: np.ndarray,
+    lobe: tuple,
+    planes: np.ndarray,
+    curves: Any,
+    bends: tuple,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    out, scratch = np.zeros(weights.shape, np.float32), _scratch(volume.shape, weights.shape[2])
-    if curves is not None:
-        offsets, across, along = _bend_scratch(volume.shape, weights.shape[2])
-    for k in range(len(planes)):
-        if curves is None:
-            _sample(out[k], volume, cubic, planes[k], None, weights[k], scratch)
-        else:
-            bend = offsets, curves[k], across, along
-            _sample(out[k], volume, cubic, planes[k], bend, weights[k], scratch)
+    out, (count, rows, columns) = np.zeros(weights.shape, np.float32), weights.shape
+    sampled = _blanks(volume.shape, (rows, columns))
+    vectors = _vectors(volume.shape, sampled)
+    for k in range(count):
+        if not has_weight(weights.reshape(count, -1), k):
+            continue
+        if curves is not None:
+            _fill_bends(bends, curves[k], volume.shape[2], columns)
+        _sample(sampled, volume, lobe, planes[k], vectors, bends)
+        for row in range(rows):
+            first, stop = _columns(planes[k], curves, row, columns, volume.shape)
+            found, used = sampled[2][row, first:], weights[k, row, first:]
+            target = out[k, row, first:]
+            for n in range(stop - first):
+                target[n] = found[n] * np.float32(used[n] > 0)
     return out
 
 
 @kernel
 def _spread_all(
     volume: np.ndarray,
-    cubic: np.ndarray,
+    lobe: tuple,
     planes: np.ndarray,
     curves: Any,
+    bends: tuple,
     weights: np.ndarray,
     scales: np.ndarray,
     data: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    zeros = np.zeros(weights.shape[1:], np.float32)
-    scratch = _scratch(volume.shape, weights.shape[2])
+    count, rows, columns = weights.shape
+    sampled, zeros = _blanks(volume.shape, (rows, columns)), np.zeros((rows, columns), np.float32)
+    sheet, strips, pixels = _blanks(volume.shape, (rows, columns))
+    vectors = _vectors(volume.shape, sampled)
+    for k in range(count):
+        if curves is not None:
+            _fill_bends(bends, curves[k], volume.shape[2], columns)
+        z, y, x = _sample(sampled, volume, lobe, planes[k], vectors, bends)
+        measured, scale = data[k] if len(data) else zeros, scales[k]
+        for row in range(rows):
+            first, stop = _columns(planes[k], curves, row, columns, volume.shape)
+            found, weight = sampled[2][row, first:], weights[k, row, first:]
+            acquired, residual = measured[row, first:], pixels[row, first:]
+            for n in range(stop - first):
+                residual[n] = scale * np.float32(weight[n]) * (acquired[n] - found[n])
+        scatter(pixels, strips, vectors[2], x, bends[2], lobe)
+        scatter(strips, sheet, vectors[1], y, bends[1], lobe)
+        scatter(sheet, out, vectors[0], z, bends[0], lobe)
+
+
+def _arguments(
+    volume: np.ndarray, cubic: np.ndarray, planes: np.ndarray, curves: Any, weights: np.ndarray
+) -> tuple:
+    """Those that both kernels take first."""
+    bends: tuple = (None, None, None)
     if curves is not None:
-        offsets, across, along = _bend_scratch(volume.shape, weights.shape[2])
-    for k in range(len(planes)):
-        measured = data[k] if len(data) else zeros
-        if curves is None:
-            _spread(out, volume, cubic, planes[k], None, weights[k], scales[k], measured, scratch)
-        else:
-            bend = offsets, curves[k], across, along
-            _spread(out, volume, cubic, planes[k], bend, weights[k], scales[k], measured, scratch)
+        bends = _blanks(volume.shape, weights.shape[1:])
+        weights = weights_inside(planes, curves, weights, volume.shape, PAD)
+    return volume, (cubic[2, 3], cubic[3, 3]), planes, curves, bends, np.ascontiguousarray(weights)
 
 
 def sample_sheared(
@@ -276,9 +167,7 @@ def sample_sheared(
     curves: np.ndarray | None = None,
 ) -> np.ndarray:
     """As `sample_slices`."""
-    if curves is not None:
-        weights = weights_inside(planes, curves, weights, volume.shape, PAD)
-    return _sample_all(volume, cubic, planes, curves, weights)
+    return _sample_all(*_arguments(volume, cubic, planes, curves, weights))
 
 
 def spread_sheared(
@@ -292,6 +181,4 @@ def spread_sheared(
     curves: np.ndarray | None = None,
 ) -> None:
     """As `spread_residuals`."""
-    if curves is not None:
-        weights = weights_inside(planes, curves, weights, volume.shape, PAD)
-    _spread_all(volume, cubic, planes, curves, weights, slice_weights, data, out)
+    _spread_all(*_arguments(volume, cubic, planes, curves, weights), slice_weights, data, out)

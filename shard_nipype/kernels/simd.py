@@ -13,7 +13,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-WIDE = 16  # lanes: one register of AVX-512, and several of any other
+LANES, WIDE = 8, 16  # a register of AVX, and one of AVX-512
 
 _INDEX = ir.IntType(32)
 _FLAGS = ("contract",)
@@ -69,6 +69,7 @@ def _makers(floats: _Floats) -> tuple[Any, Any]:
 
 
 load, splat = _makers(_Floats(4))
+load_lanes, splat_lanes = _makers(_Floats(LANES))
 load_wide, splat_wide = _makers(_Floats(WIDE))
 
 
@@ -119,17 +120,6 @@ where_equal, where_less = _chooser("=="), _chooser("<")
 
 
 @intrinsic
-def ends(_: Any, vector: Any) -> Any:
-    """The first lane and the last."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pair = [builder.extract_element(arguments[0], _INDEX(n)) for n in (0, vector.count - 1)]
-        return context.make_tuple(builder, signature.return_type, pair)
-
-    return types.UniTuple(types.float32, 2)(vector), generate
-
-
-@intrinsic
 def extremes(_: Any, vector: Any) -> Any:
     """The least lane and the greatest."""
 
@@ -156,6 +146,20 @@ def lanes(_: Any, vector: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, repeated)
 
     return types.UniTuple(vector, vector.count)(vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def shifted(_: Any, vector: Any, by: Any) -> Any:
+    """Two vectors that hold this one from a constant lane on, and zeros around it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        count, zeros, first = vector.count, arguments[0].type(None), vector.count - by.literal_value
+        order = ir.VectorType(_INDEX, count)([*range(first, first + count)])
+        pairs = (zeros, arguments[0]), (arguments[0], zeros)
+        halves = [builder.shuffle_vector(*pair, order) for pair in pairs]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(vector, 2)(vector, by), generate
 
 
 @intrinsic
