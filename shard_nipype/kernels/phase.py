@@ -1,5 +1,7 @@
 """Taking a smooth phase out of complex slices, which are (real or imaginary, ...)."""
 
+from typing import Any
+
 import numpy as np
 
 from shard_nipype.kernels.compiler import kernel, part
@@ -7,28 +9,48 @@ from shard_nipype.kernels.simd import WIDE, load_wide, splat_wide, store
 
 
 @kernel
-def turned(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """`values` over the phase of `reference`, where it has one. All are (2, n)."""
-    out = np.empty_like(values)
-    for n in range(values.shape[1]):
-        x, y = reference[0, n], reference[1, n]
-        length = np.sqrt(x * x + y * y)
-        undefined = np.float32(length == 0)
-        cosine, sine = x / (length + undefined) + undefined, y / (length + undefined)
-        out[0, n] = values[0, n] * cosine + values[1, n] * sine
-        out[1, n] = values[1, n] * cosine - values[0, n] * sine
+def add_ramps(parts: np.ndarray, slopes: np.ndarray) -> None:
+    """Turn (2, slice, row, column) in place, by each slice's radians per row and per column."""
+    _, count, rows, columns = parts.shape
+    across = np.empty((2, columns), np.float32)
+    for k in range(count):
+        for n in range(columns):
+            across[0, n], across[1, n] = np.cos(slopes[k, 1] * n), np.sin(slopes[k, 1] * n)
+        for row in range(rows):
+            c, s = np.float32(np.cos(slopes[k, 0] * row)), np.float32(np.sin(slopes[k, 0] * row))
+            real, imaginary = parts[0, k, row], parts[1, k, row]
+            for n in range(columns):
+                x, y = real[n] * c - imaginary[n] * s, real[n] * s + imaginary[n] * c
+                real[n] = x * across[0, n] - y * across[1, n]
+                imaginary[n] = x * across[1, n] + y * across[0, n]
+
+
+@part
+def _turned(values: np.ndarray, reference: np.ndarray, n: int) -> tuple[Any, Any]:
+    x, y = reference[0, n], reference[1, n]
+    length = np.sqrt(x * x + y * y)
+    undefined = np.float32(length == 0)
+    cosine, sine = x / (length + undefined) + undefined, y / (length + undefined)
+    return values[0, n] * cosine + values[1, n] * sine, values[1, n] * cosine - values[0, n] * sine
+
+
+@kernel
+def imaginary_part(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Of `values` over the phase of `reference`, where it has one. Both are (2, n)."""
+    out = np.empty(values.shape[1], np.float32)
+    for n in range(len(out)):
+        out[n] = _turned(values, reference, n)[1]
     return out
 
 
 @kernel
-def replace_unreal(out: np.ndarray, others: np.ndarray, values: np.ndarray, limit: float) -> None:
-    """Take (·, n) `others` where `values` are imaginary or negative by more than the `limit`."""
-    bound = np.float32(limit)
-    for row in range(len(out)):
-        for n in range(out.shape[1]):
-            unreal = (abs(values[1, n]) > bound) | (values[0, n] < -bound)
-            kept, other = out[row, n], others[row, n]
-            out[row, n] = other if unreal else kept
+def real_where_it_is(values: np.ndarray, reference: np.ndarray, limit: float) -> np.ndarray:
+    """Likewise their real part; NaN where they are imaginary or negative by more than `limit`."""
+    out, bound = np.empty(values.shape[1], np.float32), np.float32(limit)
+    for n in range(len(out)):
+        real, imaginary = _turned(values, reference, n)
+        out[n] = np.float32(np.nan) if (abs(imaginary) > bound) | (real < -bound) else real
+    return out
 
 
 @part

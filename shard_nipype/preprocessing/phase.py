@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from shard_nipype.kernels.phase import replace_unreal, sum_around, turned
+from shard_nipype.kernels.phase import add_ramps, imaginary_part, real_where_it_is, sum_around
 from shard_nipype.parallel import chunks
 from shard_nipype.robust import robust_sigma
 
@@ -12,6 +12,8 @@ _NARROW = 1.0
 _LOCAL_EVIDENCE = 3.0  # standard deviations, of a neighbourhood's imaginary part
 _PIXEL_EVIDENCE = 5.0  # and of one pixel's
 _PIXELS_AT_ONCE = 2**15  # they stay in the cache
+_MIDDLE = 64  # pixels a side, in which a slice's echo is looked for
+_SAMPLES = 10_000  # they give the noise level to about 1%
 
 
 def real_part(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
@@ -24,47 +26,44 @@ def real_part(magnitude: np.ndarray, phase: np.ndarray) -> np.ndarray:
     scale = np.float32(max(magnitude.max(), -magnitude.min()) or 1)
     parts = np.empty((2, *magnitude.shape), np.float32)
     for few in chunks(len(magnitude), 1 + _PIXELS_AT_ONCE // magnitude[0].size):
-        own = parts[:, few]
-        np.cos(phase[few], out=own[0])
-        np.sin(phase[few], out=own[1])
-        own *= magnitude[few] / scale
-        _remove_ramps(own)
+        np.cos(phase[few], out=parts[0, few])
+        np.sin(phase[few], out=parts[1, few])
+        parts[:, few] *= magnitude[few] / scale
+    add_ramps(parts, -_ramps(parts))
     reference, local = (_neighbours(parts, width) for width in (_WIDE, _NARROW))
-    present = magnitude.ravel()[::7] != 0
+    step = magnitude.size // _SAMPLES | 1
+    sample = step * np.flatnonzero(magnitude.ravel()[::step])
 
-    def spread(imaginary: np.ndarray) -> float:
-        """A robust standard deviation over all the slices, which share their noise level."""
-        return robust_sigma(imaginary[::7][present])
+    def real(values: np.ndarray, evidence: float) -> np.ndarray:
+        """The noise level is found from all the slices, which share it."""
+        left = imaginary_part(values.take(sample, 1), reference.take(sample, 1))
+        return real_where_it_is(values, reference, evidence * robust_sigma(left))
 
-    left = turned(local, reference)
-    replace_unreal(reference, local, left, _LOCAL_EVIDENCE * spread(left[1]))
-    left = turned(parts.reshape(2, -1), reference)
-    real, unturned = left[:1] * scale, np.abs(magnitude, dtype=np.float32).reshape(1, -1)
-    replace_unreal(real, unturned, left, _PIXEL_EVIDENCE * spread(left[1]))
-    return real.reshape(magnitude.shape)
+    np.copyto(reference, local, where=np.isnan(real(local, _LOCAL_EVIDENCE)))
+    out = real(parts.reshape(2, -1), _PIXEL_EVIDENCE).reshape(magnitude.shape)
+    out *= scale
+    return np.abs(magnitude, out=out, where=np.isnan(out))
 
 
 def _neighbours(parts: np.ndarray, width: float) -> np.ndarray:
     """(2, pixel): the Gaussian-weighted sum around each pixel, without the pixel itself."""
-    reach = int(4 * width)
+    reach = int(3 * width)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2).astype(np.float32)
     return sum_around(parts.reshape(-1, *parts.shape[-2:]), taps).reshape(2, -1)
 
 
-def _remove_ramps(parts: np.ndarray) -> None:
-    """Move each slice's echo to the centre of k-space, so that smoothing does not cancel it."""
-    _, count, rows, columns = parts.shape
-    slices = np.empty(parts.shape[1:], np.complex64)
-    slices.real, slices.imag = parts
-    spectra = fft.fft2(slices).reshape(count, -1)
+def _ramps(parts: np.ndarray) -> np.ndarray:
+    """(slice, 2) radians per row and column, from where each slice's echo lies in k-space.
+
+    Smoothing would cancel a slice whose echo is not at the centre.
+    """
+    box = (slice(max(n - _MIDDLE, 0) // 2, (n + _MIDDLE) // 2) for n in parts.shape[2:])
+    middle = parts[:, :, *box]
+    slices = np.empty(middle.shape[1:], np.complex64)
+    slices.real, slices.imag = middle
+    spectra = fft.fft2(slices, overwrite_x=True).reshape(len(slices), -1)
     powers = np.square(spectra.real) + np.square(spectra.imag)
-    peaks = powers.argmax(axis=1)
     # Noise has a highest peak too, and following that would give it a mean.
-    clear = powers[np.arange(count), peaks] > (np.log(rows * columns) + 5) * powers.mean(axis=1)
-    if (peaks := peaks * clear).any():
-        down, across = (
-            np.exp(-2j * np.pi / n * np.outer(peak, np.arange(n))).astype(np.complex64)
-            for peak, n in zip(np.divmod(peaks, columns), (rows, columns), strict=True)
-        )
-        slices *= down[:, :, None] * across[:, None, :]
-        parts[0], parts[1] = slices.real, slices.imag
+    clear = powers.max(axis=1) > (np.log(powers.shape[1]) + 5) * powers.mean(axis=1)
+    peaks = np.column_stack(np.divmod(powers.argmax(axis=1) * clear, slices.shape[2]))
+    return 2 * np.pi * peaks / slices.shape[1:]

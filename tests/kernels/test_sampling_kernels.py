@@ -9,7 +9,7 @@ from shard_nipype.geometry.poses import exp_twist
 from shard_nipype.kernels.banded import solve_lower
 from shard_nipype.kernels.blocks import block_moments
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
-from shard_nipype.kernels.phase import replace_unreal, sum_around, turned
+from shard_nipype.kernels.phase import add_ramps, imaginary_part, real_where_it_is, sum_around
 from shard_nipype.kernels.registration import normal_equations
 from shard_nipype.kernels.slices import mask_weights, sample_slices, spread_residuals
 from shard_nipype.kernels.unwarp import sinc_table, unwarp_lines
@@ -153,14 +153,19 @@ def test_a_references_phase_is_taken_out():
     values, reference = np.random.default_rng(0).normal(size=(2, 2, 37)).astype(np.float32)
     reference[:, 3] = 0
     expected = ([1, 1j] @ values) * np.exp(-1j * np.angle([1, 1j] @ reference))
-    np.testing.assert_allclose([1, 1j] @ turned(values, reference), expected, atol=1e-5)
+    np.testing.assert_allclose(imaginary_part(values, reference), expected.imag, atol=1e-5)
+    unreal = (np.abs(expected.imag) > 0.8) | (expected.real < -0.8)
+    found = real_where_it_is(values, reference, 0.8)
+    np.testing.assert_allclose(found, np.where(unreal, np.nan, expected.real), atol=1e-5)
 
 
-def test_unreal_values_are_replaced():
-    out, others, values = np.random.default_rng(0).normal(size=(3, 2, 37)).astype(np.float32)
-    expected = np.where((np.abs(values[1]) > 0.8) | (values[0] < -0.8), others, out)
-    replace_unreal(out, others, values, 0.8)
-    np.testing.assert_array_equal(out, expected)
+def test_ramps_of_phase_are_added():
+    rng = np.random.default_rng(0)
+    parts, slopes = np.float32(rng.normal(size=(2, 3, 5, 37))), rng.uniform(-6, 6, (3, 2))
+    ramps = np.tensordot(slopes, np.indices((5, 37)), 1)
+    expected = (parts[0] + 1j * parts[1]) * np.exp(1j * ramps)
+    add_ramps(parts, slopes)
+    np.testing.assert_allclose(parts[0] + 1j * parts[1], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(3, 40, 37), (2, 5, 1), (2, 1, 70)])

@@ -148,10 +148,11 @@ def as_complex(signal, phase, seed=0):
 
 @pytest.mark.parametrize("level", [0.0, 1.0, 30.0])
 @pytest.mark.parametrize("ramp", [0.0, 2.0])
-def test_removing_the_phase_leaves_noise_of_zero_mean(level, ramp):
-    y, x = np.ogrid[:48, :40]
+@pytest.mark.parametrize("rows", [48, 101])
+def test_removing_the_phase_leaves_noise_of_zero_mean(level, ramp, rows):
+    y, x = np.ogrid[:rows, :40]
     phase = ramp * (y - 0.3 * x) + 1.5 * np.sin(x / 13 + y / 17)
-    real = real_part(*as_complex(np.full((12, 48, 40), level), phase))
+    real = real_part(*as_complex(np.full((12, rows, 40), level), phase))
     assert real.mean() == pytest.approx(level, abs=0.03, rel=0.005)
     assert real.std() == pytest.approx(1, abs=0.03)
 
