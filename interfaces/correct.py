@@ -77,7 +77,7 @@ class Correct(StepInterface):
         )
         writing = [
             replace(step, options={**step.options, "folder": folder})
-            for step in steps_in(table.files())
+            for step in steps_in(table.files(scan))
         ]
         threads = self.inputs.num_threads
         found = correct_in_memory(scan, settings, threads, keep=_FOLDERS, then=writing)

@@ -95,7 +95,7 @@ class Inputs:
             return getattr(self, name)
         if name in ("loaded", "phases", "denoised", "noise_maps"):
             return self._stacks(f"{name}_file")
-        if not (path := self.get(f"{name}_file")) or kind is Path:
+        if not (path := self.get(f"{name}_file")) or kind in (Path, Path | None):
             return path and Path(path)
         return map_array(path) if path.endswith(".npy") else read_record(path, kind)
 

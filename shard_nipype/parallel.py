@@ -4,14 +4,15 @@ A plain thread pool, unlike Numba's own threading layers, is safe to fork after 
 a user's program. It is kept between calls, since a scan makes thousands.
 """
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from numbers import Integral
-from threading import Lock
+from threading import Condition, Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -79,6 +80,63 @@ def serial_blas() -> AbstractContextManager[None]:
     return _SERIAL_BLAS
 
 
+class _Cores:
+    """The cores that no thread is working on. They are counted only while steps share them."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self._free, self._changed = math.inf, Condition()
+
+    @contextmanager
+    def shared(self, count: int) -> Iterator[None]:
+        """Within it, each thread that calls `thread_map` or `thread_stream` must have `one`."""
+        self._free = count
+        try:
+            yield
+        finally:
+            self._free = math.inf
+
+    @contextmanager
+    def one(self, wanted: Callable[[], object] = lambda: True) -> Iterator[None]:
+        """Waits for a core, but only as long as it is `wanted`."""
+        self._take(wanted)
+        try:
+            yield
+        finally:
+            self._give()
+
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """The caller's own, while it mostly waits."""
+        self._give()
+        try:
+            yield
+        finally:
+            self._take(lambda: True)
+
+    def wake(self) -> None:
+        """Has those who wait ask again whether they want a core."""
+        with self._changed:
+            self._changed.notify_all()
+
+    def _take(self, wanted: Callable[[], object]) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._free > 0 or not wanted())
+            self._free -= 1
+
+    def _give(self) -> None:
+        with self._changed:
+            self._free += 1
+            self._changed.notify_all()
+
+
+CORES = _Cores()
+
+
 def thread_map(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> list[Result]:
@@ -97,12 +155,18 @@ def thread_map(
         finally:
             waiting.clear()  # after a failure, the other threads stop too
 
+    def help_out() -> None:
+        with CORES.one(lambda: waiting):
+            work()
+
     with serial_blas():
-        helpers = [_pool().submit(work) for _ in range(min(threads, count) - 1)]
+        helpers = [_pool().submit(help_out) for _ in range(min(threads, count) - 1)]
         try:
             work()
         finally:
-            wait(helpers)
+            if helpers:
+                CORES.wake()
+                wait(helpers)
     for helper in helpers:
         helper.result()
     return [results[index] for index in range(count)]
@@ -112,14 +176,19 @@ def thread_stream(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
     """As `thread_map`, but only a few results wait to be taken."""
+
+    def task(item: Item) -> Result:
+        with CORES.one():
+            return function(item)
+
     with serial_blas():
         if threads <= 1:
             yield from map(function, items)
             return
-        with ThreadPoolExecutor(threads) as pool:
+        with CORES.lent(), ThreadPoolExecutor(threads) as pool:
             started: deque[Future[Result]] = deque()
             for item in items:
-                started.append(pool.submit(function, item))
+                started.append(pool.submit(task, item))
                 if len(started) > threads + 1:
                     yield started.popleft().result()
             while started:

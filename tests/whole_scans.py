@@ -47,7 +47,7 @@ def _by_workflow(scan, settings, threads, work):
 
 
 def _in_memory(scan, settings, threads, work):
-    writing = [replace(step, options={"folder": work}) for step in files()]
+    writing = [replace(step, options={**step.options, "folder": work}) for step in files(scan)]
     found = correct_in_memory(scan, settings, threads, keep=["derivatives"], then=writing)
     return found["derivatives"]
 

@@ -66,7 +66,9 @@ def init_scan_wf(
         inputnode.inputs.mask_file = str(scan.mask)
     graph = Graph(name, nodes)
     graph.sources |= {value: [(inputnode, field)] for value, field in given.items()}
-    graph.add([*table.correction(scan, settings), *table.result(scan, settings), *table.files()])
+    graph.add(
+        [*table.correction(scan, settings), *table.result(scan, settings), *table.files(scan)]
+    )
     graph.workflow.get_node("load").inputs.stamp = file_stamp(scan.files)
     outputnode = nodes.node("outputnode", ScanOutputs(prefix=scan.name))
     folders = "derivatives", "anatomy", "figures"

@@ -43,7 +43,9 @@ def run_workflow(job: Job) -> dict[Path, Path]:
     workflow, steps = _build(job), _Steps(lambda node: plugin.outputs_of(node))
     from shard_nipype.cluster.thrifty import ThriftyPlugin  # only once Nipype is set up
 
-    plugin = ThriftyPlugin(job.work_folder, job.fingerprint(), steps, keep=job.keep_work)
+    plugin = ThriftyPlugin(
+        job.work_folder, job.fingerprint(), steps, keep=job.keep_work, threads=job.threads
+    )
     try:
         with as_command():
             graph = workflow.run(plugin)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from shard_nipype.cluster.logs import drop_foreign_handlers
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -4, -8  # from glibc's malloc.h
 
 
 def limit_library_threads() -> None:
@@ -35,6 +35,7 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         options = ctypes.CDLL(None).mallopt
         options(_M_MMAP_MAX, 0)
+        options(_M_ARENA_MAX, 1)  # or each thread would keep its own, and map large arrays anew
         options(_M_TRIM_THRESHOLD, 2**31 - 1)
         options(_M_TOP_PAD, 2**26)
 

@@ -1,4 +1,6 @@
-"""A Nipype plugin that runs steps in turn, and empties each work image after its last use.
+"""A Nipype plugin that runs steps in one process, and empties each work image after its last use.
+
+Steps that do not depend on each other run side by side, and share the job's threads.
 
 Nipype's own cache cannot resume such a run, since it hashes the files that a step was given. So
 a journal lists the finished steps with their outputs, and a later run of the same job leaves those
@@ -9,21 +11,26 @@ import json
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from dataclasses import astuple
+from itertools import islice
 from pathlib import Path
-from traceback import format_exc
+from traceback import format_exception
 from types import SimpleNamespace
 from typing import Any
 
 from nipype.interfaces.base import isdefined
-from nipype.pipeline.engine.utils import evaluate_connect_function, topological_sort
+from nipype.pipeline.engine.utils import evaluate_connect_function
 from nipype.pipeline.plugins import LinearPlugin
 from nipype.pipeline.plugins.tools import report_crash
 
 from shard_nipype.cluster.logs import details
 from shard_nipype.outputs.publish import Fingerprint
+from shard_nipype.parallel import CORES
 
 _JOURNAL = "finished_steps.txt"
+_STEPS_AT_ONCE = 2  # each needs memory of its own
 
 Outputs = dict[str, Any]
 
@@ -42,10 +49,11 @@ class ThriftyPlugin(LinearPlugin):
         announce: Callable[[Any, str], None],
         *,
         keep: bool,
+        threads: int = 1,
     ) -> None:
         super().__init__(plugin_args={"status_callback": announce})
         self._folder, self._fingerprint, self._announce = folder.resolve(), fingerprint, announce
-        self._journal, self._keep = folder / _JOURNAL, keep
+        self._journal, self._keep, self._threads = folder / _JOURNAL, keep, threads
         self._finished: dict[Any, Outputs] = {}
         self._readers: dict[Path, set[Any]] = {}  # the steps that read each file
         self._graph: Any = None
@@ -67,9 +75,7 @@ class ThriftyPlugin(LinearPlugin):
                 return
             self._folder.mkdir(parents=True, exist_ok=True)
             self._journal.write_text(json.dumps(astuple(self._fingerprint)), encoding="utf-8")
-        for node in topological_sort(graph)[0]:
-            if node not in self._finished:
-                self._run_step(node)
+        self._run_steps([x for x in graph if x not in self._finished])
 
     def _resume(self) -> bool:
         """Whether the journal is this job's, and all that the remaining steps need is there."""
@@ -86,24 +92,48 @@ class ThriftyPlugin(LinearPlugin):
         except Exception:  # Whatever damaged the work files, starting again repairs them.
             return False
 
-    def _run_step(self, node: Any) -> None:
-        if not self._keep:
-            self._empty_spent_files()
-        self._announce(node, "start")
-        details.info('[Node] Executing "%s"', node.fullname)  # in the words of Nipype's own runs
-        started = time.monotonic()
-        try:
-            outputs = json.loads(json.dumps(self._call(node), default=str))
-        except Exception:
-            self._announce(node, "exception")
-            report_crash(node, traceback=[format_exc()])
-            raise
+    def _run_steps(self, left: list[Any]) -> None:
+        """In the order in which they were added, once their inputs are there.
+
+        After a failure no step starts, but one that has started may finish.
+        """
+        running: dict[Future[Outputs], Any] = {}
+        at_once, errors = min(self._threads, _STEPS_AT_ONCE), list[BaseException]()
+        with CORES.shared(self._threads), ThreadPoolExecutor(at_once, "step") as pool:
+            while running or (left and not errors):
+                ready = (x for x in left if self._finished.keys() >= self._graph.pred[x].keys())
+                for node in list(islice(ready, 0 if errors else at_once - len(running))):
+                    left.remove(node)
+                    self._announce(node, "start")
+                    running[pool.submit(copy_context().run, self._timed, node)] = node
+                for done in wait(running, return_when=FIRST_COMPLETED).done:
+                    node = running.pop(done)
+                    if (error := done.exception()) is None:
+                        self._finish(node, done.result())
+                        continue
+                    if not errors and isinstance(error, Exception):
+                        self._announce(node, "exception")
+                        report_crash(node, traceback=format_exception(error))
+                    errors.append(error)
+        if errors:
+            raise errors[0]
+
+    def _timed(self, node: Any) -> Outputs:
+        with CORES.one():
+            details.info('[Node] Executing "%s"', node.fullname)  # as Nipype's own runs say
+            started = time.monotonic()
+            outputs: Outputs = json.loads(json.dumps(self._call(node), default=str))
+        seconds = time.monotonic() - started
+        details.info('[Node] Finished "%s", elapsed time %.3fs.', node.name, seconds)
+        return outputs
+
+    def _finish(self, node: Any, outputs: Outputs) -> None:
         with self._journal.open("a", encoding="utf-8") as journal:
             journal.write("\n" + json.dumps([node.fullname, outputs]))
         self._note(node, outputs)
-        seconds = time.monotonic() - started
-        details.info('[Node] Finished "%s", elapsed time %.3fs.', node.name, seconds)
         self._announce(node, "end")
+        if not self._keep and len(self._finished) < len(self._graph):
+            self._empty_spent_files()
 
     def _call(self, node: Any) -> Outputs:
         for earlier, _, edge in self._graph.in_edges(node, data=True):

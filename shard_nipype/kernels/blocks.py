@@ -1,4 +1,4 @@
-"""Residuals summed over blocks of 2×2 pixels."""
+"""Sums of slices over blocks."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from shard_nipype.kernels.compiler import kernel
 
 @kernel
 def block_moments(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For (slice, row, column) arrays: the blocks' sums of w, w r², w r and w × prediction.
+    """For (slice, row, column) arrays: the 2×2 blocks' sums of w, w r², w r and w × prediction.
 
     r is data - prediction, and w is the uint8 `weights` over 255.
     """
@@ -30,4 +30,24 @@ def block_moments(data: np.ndarray, prediction: np.ndarray, weights: np.ndarray)
                     out[moment, k, row, i] = sums[moment, 2 * i] + sums[moment, 2 * i + 1]
                 for i in range(columns):
                     sums[moment, i] = 0
+    return out
+
+
+@kernel
+def block_logs(
+    slices: np.ndarray, used: np.ndarray, least: np.ndarray, planes: np.ndarray, shape: tuple
+) -> np.ndarray:
+    """(2, *shape): in the block nearest to each `used` pixel, their summed logs and their count.
+
+    A slice's values are at `least` its own limit. `planes` map its pixels to the blocks.
+    """
+    out = np.zeros((2, *shape))
+    for k, row, column in np.ndindex(slices.shape):
+        if used[k, row, column]:
+            p = planes[k]
+            x = min(max(round(p[0, 0] * column + p[0, 1] * row + p[0, 3]), 0), shape[2] - 1)
+            y = min(max(round(p[1, 0] * column + p[1, 1] * row + p[1, 3]), 0), shape[1] - 1)
+            z = min(max(round(p[2, 0] * column + p[2, 1] * row + p[2, 3]), 0), shape[0] - 1)
+            out[0, z, y, x] += np.log(max(slices[k, row, column], least[k]))
+            out[1, z, y, x] += 1
     return out

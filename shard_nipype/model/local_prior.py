@@ -39,39 +39,10 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
     spectrum, patches = evidence.spectrum, Patches(mask.shape)
     pilot = spectrum.voxels(spectrum.multiply(_pilot_filter(evidence, mask), evidence.spectra))
     found = spectrum.voxels(evidence.spectra)
-    noise = patches.power_of(spectrum.unsorted(evidence.colour))[:, None] + np.float32(1e-6)
-    band_of = np.empty(len(evidence.root), int)
-    for band, rows in enumerate(band_rows(evidence.orders)):
-        band_of[rows] = min(band, len(_KEPT) - 1)
-    # A clean scan loses little, and only where deconvolution amplifies its noise: there κ fades.
-    clean = max(1 - evidence.variances[:, mask].mean() / _NOISY**2, 0)
-    kept = 1 + np.multiply.outer(
-        np.array(_KEPT, "f4") - 1, np.maximum(noise, 1) ** -float(2 * clean)
-    )
-
-    def filtered(boxes: list[tuple[slice, ...]]) -> np.ndarray:
-        levels = np.sqrt([evidence.row_variances(mask, box) for box in boxes])[:, None]
-        data, guide = (
-            np.stack([x[box] for box in boxes]).reshape(len(boxes), len(noise), -1)
-            for x in (found, pilot)
-        )
-        guide = patches.forward(guide)
-        weighted = guide[:, 1:] / np.sqrt(noise[1:])
-        components = _leading(weighted.mT @ weighted / (levels.mT * levels), len(noise) - 1)
-        to_scores, to_rows = (components / levels).mT, components * levels
-        scores = patches.forward(data @ to_scores)
-        gains = _gains(scores, np.square(guide @ to_scores), noise, patches)
-        shrunk = np.dstack(
-            [scores * np.minimum(x * y, 1) for x, y in zip(kept, gains, strict=True)]
-        )
-        shrunk[:, 0] = 0  # The mean has hardly any noise, and is kept whole.
-        out = patches.back(shrunk) @ np.hstack([to_rows * (band_of == x) for x in range(len(kept))])
-        out += np.full((1, len(noise)), 1 / len(noise), np.float32) @ data
-        return out.reshape(len(boxes), *patches.taper.shape[:3], -1) * patches.taper
-
     taper = patches.taper.ravel() / patches.taper.sum()
     boxes = [box for box in patches.boxes if mask[box].ravel() @ taper > _LEAST_COVER]
     parts = [boxes[part] for part in chunks(len(boxes), 1 + _ROWS_AT_ONCE // len(evidence.root))]
+    filtered = _PatchFilter(evidence, mask, patches, found, pilot)
     sums, weights = np.zeros_like(pilot), np.zeros((*mask.shape, 1), np.float32)
     results = chain.from_iterable(thread_stream(filtered, parts, threads))
     for box, patch in zip(boxes, results, strict=True):
@@ -86,6 +57,55 @@ def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficient
 
     thread_map(finish, range(len(mask)), threads)
     return Coefficients(images, evidence.orders)
+
+
+class _PatchFilter:
+    """Gives the tapered patches of some boxes. `found` and `pilot` are (z, y, x, row)."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        mask: np.ndarray,
+        patches: Patches,
+        found: np.ndarray,
+        pilot: np.ndarray,
+    ) -> None:
+        self._evidence, self._mask, self._patches = evidence, mask, patches
+        self._images = found, pilot
+        colour = evidence.spectrum.unsorted(evidence.colour)
+        self._noise = patches.power_of(colour)[:, None] + np.float32(1e-6)
+        self._bands = np.zeros((len(_KEPT), len(evidence.root)), np.float32)
+        for band, rows in enumerate(band_rows(evidence.orders)):
+            self._bands[min(band, len(_KEPT) - 1), rows] = 1
+        # A clean scan loses little, and only where its noise is amplified: there κ fades.
+        clean = max(1 - evidence.variances[:, mask].mean() / _NOISY**2, 0)
+        fading = np.maximum(self._noise, 1) ** -float(2 * clean)
+        self._kept = 1 + np.multiply.outer(np.array(_KEPT, "f4") - 1, fading)
+        brain = pilot[mask] / np.sqrt(evidence.row_variances(mask))
+        # A patch's components are sought among those that hold any signal in the brain.
+        powers, vectors = np.linalg.eigh((brain.T @ brain).astype(float) / len(brain))
+        count = max(int(np.sum(powers > _LEAST_SIGNAL)), 2 * _COMPONENTS)
+        self._span = vectors[:, -count:].astype(np.float32)
+
+    def __call__(self, boxes: list[tuple[slice, ...]]) -> np.ndarray:
+        patches, noise, count = self._patches, self._noise, len(boxes)
+        levels = np.sqrt([self._evidence.row_variances(self._mask, x) for x in boxes])[:, None]
+        data, guide = (
+            np.stack([x[box] for box in boxes]).reshape(count, len(noise), -1) for x in self._images
+        )
+        guide = patches.forward(guide @ (self._span / levels.mT))
+        weighted = guide[:, 1:] / np.sqrt(noise[1:])
+        leading = _leading(weighted.mT @ weighted, len(noise) - 1)
+        components = leading @ self._span.T
+        scores = patches.forward(data @ (components / levels).mT)
+        gains = _gains(scores, np.square(guide @ leading.mT), noise, patches)
+        shares = zip(self._kept, gains, strict=True)
+        shrunk = np.dstack([scores * np.minimum(kept * gain, 1) for kept, gain in shares])
+        shrunk[:, 0] = 0  # The mean has hardly any noise, and is kept whole.
+        out = patches.back(shrunk) @ np.hstack([components * (levels * x) for x in self._bands])
+        out += np.full((1, len(noise)), 1 / len(noise), np.float32) @ data
+        out *= patches.taper.reshape(-1, 1)
+        return out.reshape(count, *patches.taper.shape[:3], -1)
 
 
 def _leading(products: np.ndarray, samples: int) -> np.ndarray:

@@ -112,7 +112,7 @@ def halved(shape: tuple[int, ...]) -> tuple[int, ...]:
 def enlarge(weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """uint8 weights on every other pixel, repeated to fill slices of `shape`."""
     doubled = (weights.astype(np.uint16, order="C") * np.uint16(0x0101)).view(np.uint8)
-    return doubled.repeat(2, axis=1)[:, : shape[1], : shape[2]]
+    return doubled[..., : shape[2]].repeat(2, axis=1)[:, : shape[1]]
 
 
 def to_pixel_weights(fractions: np.ndarray) -> np.ndarray:
@@ -132,4 +132,5 @@ def smoothing_matrix(length: int, sigma: float, positions: np.ndarray) -> np.nda
 
 def filter_slices(slices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Apply a matrix along each in-plane axis."""
-    return rows @ (slices @ np.ascontiguousarray(columns.T))
+    across = slices.reshape(-1, slices.shape[-1]) @ columns.T  # one product is faster than many
+    return rows @ across.reshape(*slices.shape[:-1], len(columns))

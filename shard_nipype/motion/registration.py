@@ -288,7 +288,7 @@ class _Problem:
         enough = self.pixels > _LEAST_PIXELS
         precision = enough / (variance * self.view.pixels_per_sample)
         system = sum_by(owner, influence * precision, equations, len(units))
-        sums = self.moments.sum(axis=1)
+        sums = np.ones(self.view.blocks, np.float32) @ self.moments
         excess, squares = (
             np.bincount(self.owners, sums[:, x]) for x in (VALUE_RESIDUAL, VALUE_SQUARED)
         )

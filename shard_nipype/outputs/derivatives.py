@@ -13,12 +13,12 @@ from shard_nipype.outputs.tables import describe_columns, shots_table, write_rel
 
 
 def write_derivatives(result: Result, folder: Path) -> None:
-    """All of a scan's derivatives, into `folder`."""
+    """All of a scan's derivatives but those of `write_signal`, into `folder`."""
     acquisition, scan, poses = result.acquisition, result.acquisition.scan, result.poses
     folder.mkdir(parents=True, exist_ok=True)
     stem = str(folder / scan.name)
     write_own_space(result, folder)
-    if result.anatomical:
+    if result.anat_grid:
         write_anatomical_space(result, folder)
 
     misaligned = np.isin(np.arange(len(scan.bvalues)), result.history.misaligned)

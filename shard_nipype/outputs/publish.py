@@ -133,13 +133,17 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
+def link_or_copy(source: Path, target: Path) -> None:
+    target.unlink(missing_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 def _copy(source: Path, target: Path, link: bool) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    if link:
-        with suppress(OSError):
-            os.link(source, target)
-    if not target.exists():
-        shutil.copyfile(source, target)
+    (link_or_copy if link else shutil.copyfile)(source, target)
     _flush(target)
 
 

@@ -1,7 +1,6 @@
 """What a correction has found, from which its derivatives are written."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.io.tsv import Table
+from shard_nipype.method import Method
 from shard_nipype.model.bounds import within_bounds
 from shard_nipype.model.nominal import at_nominal_gradients
 from shard_nipype.model.qspace import Coefficients
@@ -32,6 +32,21 @@ class Space:
     grid: OutputGrid
     coefficients: Coefficients  # of its box, in the reconstruction's axes
     measured: np.ndarray | None = None  # (i, j, k, volume): the series, unless it is the model
+
+    @classmethod
+    def of(
+        cls,
+        acquisition: Acquisition,
+        grid: OutputGrid,
+        fit: Coefficients,
+        measured: np.ndarray | None,
+        method: Method,
+        threads: int,
+    ) -> "Space":
+        fit = at_nominal_gradients(fit, acquisition, grid.head, threads)
+        if method.bounds_signal:
+            fit = within_bounds(fit, acquisition.scan, threads)
+        return cls(grid, fit, None if measured is None else measured.T)
 
 
 @dataclass(frozen=True)
@@ -64,22 +79,9 @@ class Result:
     anat_fit: Coefficients | None
     anat_measured: np.ndarray | None
 
-    @cached_property
-    def own(self) -> Space:
-        grid = self.grid or OutputGrid.of(self.acquisition)
-        return self._space(grid, self.fit or self.restored, self.measured)
-
-    @cached_property
-    def anatomical(self) -> Space | None:
-        if not (self.anat_grid and self.anat_fit):
-            return None
-        return self._space(self.anat_grid, self.anat_fit, self.anat_measured)
-
-    def _space(self, grid: OutputGrid, fit: Coefficients, measured: np.ndarray | None) -> Space:
-        fit = at_nominal_gradients(fit, self.acquisition, grid.head, self.threads)
-        if self.settings.method.bounds_signal:
-            fit = within_bounds(fit, self.acquisition.scan, self.threads)
-        return Space(grid, fit, None if measured is None else measured.T)
+    @property
+    def own_grid(self) -> OutputGrid:
+        return self.grid or OutputGrid.of(self.acquisition)
 
     def maps_on(self, grid: OutputGrid, maps: np.ndarray) -> np.ndarray:
         """Images (n, z, y, x) of the reconstruction, as a file on that grid holds them."""

@@ -41,7 +41,7 @@ def record(result: Result) -> dict[str, Any]:
     times = {"RepetitionTime": scan.runs[0].repetition_time, "EchoTime": scan.runs[0].echo_time}
     return {name: value for name, value in (times | simulation).items() if value} | {
         "SkullStripped": False,
-        "Series": "model" if result.own.measured is None else "measured",
+        "Series": "model" if result.measured is None else "measured",
         "AnatomicalSpace": scan.anatomy and scan.anatomy.space,
         "Warnings": result.warnings,
         "Findings": list(map(finding.record, result.warnings)),

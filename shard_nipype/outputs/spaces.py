@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shard_nipype.geometry.acquisition import Grid
+from shard_nipype.geometry.acquisition import Acquisition, Grid
 from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.resampling import Image, resample
 from shard_nipype.geometry.smooth_image import voxel_sizes
@@ -34,10 +34,26 @@ _ACQUIRED_AXES = (
 )
 
 
+def write_signal(
+    stem: str, acquisition: Acquisition, space: Space, unit: float, threads: int
+) -> None:
+    """The large images, without their sidecars: they need not wait for the quality measures."""
+    scan, grid, fit = acquisition.scan, space.grid, space.coefficients
+    path, interval = Path(f"{stem}_desc-preproc_dwi.nii.gz"), scan.runs[0].repetition_time
+    if space.measured is None:
+        write_summed(path, acquisition, model_factors(scan, fit, unit), fit.images, threads, grid)
+    else:
+        write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
+    path, factors = Path(f"{stem}_desc-shard_mssh.nii.gz"), mssh_factors(scan, fit, unit, grid)
+    write_summed(path, acquisition, factors, fit.images, threads, grid)
+    reference = grid.embed(fit.shell_means()[0] * unit)
+    write_image(Path(f"{stem}_dwiref.nii.gz"), reference, grid.affine)
+
+
 def write_own_space(result: Result, folder: Path) -> None:
-    scan, grid = result.acquisition.scan, result.own.grid
+    scan, grid = result.acquisition.scan, result.own_grid
     stem, common = str(folder / scan.name), _common(scan, _runs(scan))
-    _write_space(stem, result, result.own, common, record(result))
+    _write_space(stem, result, grid, common, record(result))
     if (hz := result.field_on(grid)) is not None:
         nominal = isinstance(scan.field, EstimatedField) and scan.field.nominal
         sidecar = common | {"Units": "Hz", "NominalScale": nominal}
@@ -46,23 +62,23 @@ def write_own_space(result: Result, folder: Path) -> None:
 
 def write_anatomical_space(result: Result, folder: Path) -> None:
     """With the transforms between it and the scan's own."""
-    scan, space = result.acquisition.scan, result.anatomical
-    assert scan.anatomy and space
-    stem, label, pose = str(folder / scan.name), scan.anatomy.space, space.grid.pose
+    scan, grid = result.acquisition.scan, result.anat_grid
+    assert scan.anatomy and grid
+    stem, label, pose = str(folder / scan.name), scan.anatomy.space, grid.pose
     common = _common(scan, [*_runs(scan), scan.anatomy.source]) | _reference(scan)
     # FSL's convention negates x in an LPS image. QSIPrep's does not, and QSIRecon follows it.
     in_voxel_axes = scan.anatomy.axes == "LPS"
     about = {key: value for key, value in record(result).items() if key not in _ACQUIRED_AXES}
     about["BVecConvention"] = "DIPY" if in_voxel_axes else "FSL"
-    _write_space(f"{stem}_space-{label}", result, space, common, about, mirrored=in_voxel_axes)
+    _write_space(f"{stem}_space-{label}", result, grid, common, about, mirrored=in_voxel_axes)
     for source, target, matrix in (("dwiref", label, pose), (label, "dwiref", np.linalg.inv(pose))):
         write_itk_transform(Path(f"{stem}_from-{source}_to-{target}_mode-image_xfm.txt"), matrix)
 
 
 def write_anatomy(result: Result, folder: Path) -> None:
     """The session's anatomical image and a brain mask of it, with what other pipelines added."""
-    scan, space = result.acquisition.scan, result.anatomical
-    assert scan.anatomy and space
+    scan = result.acquisition.scan
+    assert scan.anatomy and result.anat_grid
     folder.mkdir(parents=True, exist_ok=True)
     anatomy, stem = scan.anatomy, str(folder / _session(scan))
     image = straightened(read_anatomy(anatomy.image), anatomy.nonlinearity)
@@ -82,7 +98,7 @@ def write_anatomy(result: Result, folder: Path) -> None:
         brain, sources = read_mask(anatomy.mask), [anatomy.mask.name]
         brain = straightened(brain, anatomy.nonlinearity, signal=False)
     else:
-        brain = Image(result.mask, space.grid.pose @ result.acquisition.grid.affine)
+        brain = Image(result.mask, result.anat_grid.pose @ result.acquisition.grid.affine)
         sources = _runs(scan)
     grid = OutputGrid(image.values.T.shape, image.affine, (0, 1, 2), ())
     points = Grid((), brain.affine).points(brain.values)
@@ -95,26 +111,18 @@ def write_anatomy(result: Result, folder: Path) -> None:
 def _write_space(
     stem: str,
     result: Result,
-    space: Space,
+    grid: OutputGrid,
     common: dict[str, Any],
     about: dict[str, Any],
     *,
     mirrored: bool = False,
 ) -> None:
-    acquisition, unit, grid = result.acquisition, result.scanner.unit, space.grid
-    scan, coefficients, images = acquisition.scan, space.coefficients, space.coefficients.images
-    threads = result.threads
-    shells = describe_basis(scan, QSpace.of(scan, coefficients.orders).signal_orders)
+    scan = result.acquisition.scan
+    shells = describe_basis(scan, QSpace.of(scan, result.restored.orders).signal_orders)
 
     series = f"{stem}_desc-preproc_dwi"
-    path, interval = Path(f"{series}.nii.gz"), scan.runs[0].repetition_time
-    if space.measured is None:
-        factors = model_factors(scan, coefficients, unit)
-        write_summed(path, acquisition, factors, images, threads, grid)
-    else:
-        write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
     voxels: dict[str, Any] = {"OutputVoxelSize": grid.spacing.round(4).tolist()}
-    if deviates(scan, space.measured is not None):
+    if deviates(scan, result.measured is not None):
         name = f"{stem}_stat-graddev_dwimap"
         voxels |= {"VoxelGradients": "actual", "GradientDeviation": f"{Path(name).name}.nii.gz"}
         _write(name, grad_dev(scan, grid, mirrored=mirrored), grid.affine, common | CONVENTION)
@@ -125,13 +133,9 @@ def _write_space(
     directions = grid.turned(scan.directions)
     write_gradients(Path(series), scan.bvalues, directions, grid.affine, mirrored=mirrored)
 
-    mssh, factors = f"{stem}_desc-shard_mssh", mssh_factors(scan, coefficients, unit, grid)
-    write_summed(Path(f"{mssh}.nii.gz"), acquisition, factors, images, threads, grid)
     convention = {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"}
-    write_json(Path(f"{mssh}.json"), common | shells | convention)
-
-    reference = grid.embed(coefficients.shell_means()[0] * unit)
-    _write(f"{stem}_dwiref", reference, grid.affine, common | {"SkullStripped": False})
+    write_json(Path(f"{stem}_desc-shard_mssh.json"), common | shells | convention)
+    write_json(Path(f"{stem}_dwiref.json"), common | {"SkullStripped": False})
     cnr, mask = result.maps_on(grid, result.cnr), result.mask_on(grid)
     _write(f"{stem}_stat-cnr_dwimap", cnr, grid.affine, common | shells)
     _write(f"{stem}_desc-brain_mask", mask, grid.affine, common | {"Type": "Brain"})

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from shard_nipype.arguments import as_settings, public
 from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.poses import log_pose
 from shard_nipype.io.gradients import fsl_vectors
+from shard_nipype.model.qspace import Coefficients
 from shard_nipype.outputs.grad_dev import deviates, grad_dev
 from shard_nipype.outputs.images import model_factors, mssh_factors, summed
 from shard_nipype.outputs.result import RESULT, Result, Space
@@ -184,8 +186,15 @@ def correct(
         )
         found = correct_in_memory(scan, settings, threads, keep=RESULT)
         result = Result(settings=settings, threads=threads, **found)
-        anatomical = _as_arrays(result, result.anatomical) if result.anatomical else None
-        return replace(_as_arrays(result, result.own), anatomical=anatomical)
+
+        def on(grid: OutputGrid, fit: Coefficients, measured: np.ndarray | None) -> Corrected:
+            space = Space.of(result.acquisition, grid, fit, measured, settings.method, threads)
+            return _as_arrays(result, space)
+
+        own = on(result.own_grid, result.fit or result.restored, result.measured)
+        if not (result.anat_grid and result.anat_fit):
+            return own
+        return replace(own, anatomical=on(result.anat_grid, result.anat_fit, result.anat_measured))
 
 
 def correct_in_memory(

@@ -18,10 +18,11 @@ from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs import anatomy, derivatives
 from shard_nipype.outputs.measured import MeasuredSeries
+from shard_nipype.outputs.publish import link_or_copy
 from shard_nipype.outputs.refit import fit_on_grid
 from shard_nipype.outputs.restore import restore
-from shard_nipype.outputs.result import Result
-from shard_nipype.outputs.spaces import write_anatomy
+from shard_nipype.outputs.result import Result, Space
+from shard_nipype.outputs.spaces import write_anatomy, write_signal
 from shard_nipype.pipeline.step import Create, Values
 from shard_nipype.preprocessing.noise_level import noise_map
 from shard_nipype.quality.assessment import assess
@@ -115,14 +116,41 @@ def measure_motion(acquisition: Acquisition, poses: np.ndarray, weights: Weights
     return {"metrics": metrics, "confounds": confounds}
 
 
-def write_derivatives(settings: Settings, folder: Path, threads: int, **found: Any) -> Values:
-    """Into the work folder, from where they are published."""
+def write_images(
+    acquisition: Acquisition,
+    restored: Coefficients,
+    scanner: Scanner,
+    grid: OutputGrid | None,
+    fit: Coefficients | None,
+    measured: np.ndarray | None,
+    method: Method,
+    folder: Path,
+    threads: int,
+    *,
+    space: str = "",
+) -> Path:
+    """The folder with the series, the coefficients and the reference, in one space."""
+    grid, name = grid or OutputGrid.of(acquisition), acquisition.scan.name
+    signal = Space.of(acquisition, grid, fit or restored, measured, method, threads)
+    shutil.rmtree(folder := folder / f"images{space}", ignore_errors=True)
+    folder.mkdir(parents=True)
+    stem = folder / (f"{name}_space-{space}" if space else name)
+    write_signal(str(stem), acquisition, signal, scanner.unit, threads)
+    return folder
+
+
+def write_derivatives(
+    written: Path, anat_written: Path | None, settings: Settings, folder: Path, threads: int, **found: Any
+) -> Values:
+    """With the images that are `written`, into the work folder, from where they are published."""
     result = Result(settings=settings, threads=threads, **found)
     derivatives.write_derivatives(result, folder / "derivatives")
+    for path in (*written.iterdir(), *(anat_written.iterdir() if anat_written else ())):
+        link_or_copy(path, folder / "derivatives" / path.name)
     source = result.acquisition.scan.anatomy
-    if written := bool(source and source.written):
+    if has_own := bool(source and source.written):
         write_anatomy(result, folder / "anat")
-    return {"derivatives": folder / "derivatives", "anatomy": folder / "anat" if written else None}
+    return {"derivatives": folder / "derivatives", "anatomy": folder / "anat" if has_own else None}
 
 
 def draw_figures(

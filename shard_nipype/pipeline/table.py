@@ -146,10 +146,16 @@ def result(scan: Scan, settings: Settings) -> Table:
     ]
 
 
-def files() -> Table:
+def files(scan: Scan) -> Table:
     """After the `result`, in the graph alone."""
+    signal = "acquisition restored scanner"
     return [
-        Step("derivatives", results.write_derivatives, " ".join(RESULT), "derivatives anatomy"),
+        Step("images", results.write_images, f"{signal} grid fit measured", "written"),
+        Step("anatomy_images", results.write_images,
+             f"{signal} grid=anat_grid fit=anat_fit measured=anat_measured", "anat_written",
+             {"space": scan.anatomy and scan.anatomy.space}, when=bool(scan.anatomy)),
+        Step("derivatives", results.write_derivatives, f"{' '.join(RESULT)} written anat_written",
+             "derivatives anatomy"),
         Step("figures", results.draw_figures,
              "acquisition restored scanner noise loaded denoised noise_maps grid measured "
              "encodings field_check derivatives", "figures"),

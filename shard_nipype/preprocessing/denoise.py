@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shard_nipype.errors import InputError
+from shard_nipype.mapped import release
 from shard_nipype.parallel import chunks, is_whole, thread_count, thread_map
 from shard_nipype.preprocessing.arrays import as_numbers, check_series, output_for, rescaled
 from shard_nipype.preprocessing.interpolation import Size, checked_size, lattices
@@ -171,6 +172,8 @@ def remove_phase(series: np.ndarray, phase: np.ndarray, out: np.ndarray, threads
 
     def convert(volume: int) -> None:
         out[volume] = real_part(series[volume], np.asarray(phase[volume]))
+        release(series[volume])
+        release(phase[volume])
 
     thread_map(convert, range(len(series)), threads)
 

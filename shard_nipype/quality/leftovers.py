@@ -1,11 +1,13 @@
 """One pass over a shell's slices, for the patterns in what the fit leaves over."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
 
-from shard_nipype.geometry.acquisition import Acquisition
+from shard_nipype.geometry.acquisition import Acquisition, slice_planes
+from shard_nipype.kernels.blocks import block_logs
 from shard_nipype.kernels.slices import mask_weights
 from shard_nipype.method import Model
 from shard_nipype.model.forward import ForwardModel, Group
@@ -65,27 +67,23 @@ def measure_leftovers(
     gains, waves = np.full((2, len(volumes), depth), np.nan)
     logs, counts = np.zeros((2, len(volumes), *shape), np.float32)
 
-    def look(group: Group, contrast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def look(group: Group, contrast: np.ndarray) -> np.ndarray:
         row, window = volumes.searchsorted(group.volume), acquisition.stack_of(group.volume).window
         pixels = mask_weights(inner, group.planes, series.pixel_weights(group.volume, group.slices))
         fit, data = model.predict(group, contrast, pixels), series.read(group.volume, group.slices)
-        sums, number = np.zeros((2, np.prod(shape)))
-        for index, place in enumerate(group.slices):
-            brain, shot = pixels[index] > FULL_WEIGHT / 2, group.shots[group.owners[index]]
-            ours, theirs = fit[index][brain], data[index][brain]
-            if not ours.sum() > 0:
-                continue
-            if len(ours) >= _LEAST_PIXELS:
-                gain = theirs.sum() / ours.sum()
-                gains[row, place] = gain - 1
-                waves[row, place] = strongest_wave(theirs - gain * ours, brain)
-            to_blocks = np.linalg.solve(block_affine, poses[shot] @ window.affine)[2::-1]
-            points = to_blocks[:, 1::-1] @ np.nonzero(brain) + to_blocks[:, 2:] @ [[place], [1]]
-            blocks = np.ravel_multi_index(tuple(np.rint(points).astype(int)), shape, "clip")
-            kept = np.maximum(theirs if weights[shot] > 0.5 else ours, _FAINTEST * ours.mean())
-            np.add.at(sums, blocks, np.log(kept, dtype=float))
-            np.add.at(number, blocks, 1.0)
-        return sums.reshape(shape), number.reshape(shape)
+        brain, shots = pixels > FULL_WEIGHT // 2, group.shots[group.owners]
+        fit *= brain
+        data *= brain
+        ours, theirs, sizes = (x.sum(axis=(1, 2)) for x in (fit, data, brain))
+        brain[~(ours > 0)] = False
+        for index in np.flatnonzero((ours > 0) & (sizes >= _LEAST_PIXELS)):
+            gain, place = theirs[index] / ours[index], group.slices[index]
+            gains[row, place] = gain - 1
+            waves[row, place] = strongest_wave(data[index] - gain * fit[index], brain[index])
+        data[weights[shots] <= 0.5] = fit[weights[shots] <= 0.5]
+        to_blocks = np.linalg.solve(block_affine, poses[shots] @ window.affine)
+        least = np.float32(_FAINTEST * ours / np.maximum(sizes, 1))
+        return block_logs(data, brain, least, slice_planes(to_blocks, group.slices), shape)
 
     shots = np.flatnonzero(np.isin(acquisition.volume_of_shot, volumes))
     orders = coefficients.orders
@@ -97,15 +95,21 @@ def measure_leftovers(
 
 
 def strongest_wave(residual: np.ndarray, brain: np.ndarray) -> float:
-    """The share of the squared `residual` of a slice's `brain` pixels that one plane wave explains.
+    """The share of a slice's squared `residual`, zero outside the `brain`, that one wave explains.
 
     For n pixels with the spectrum F, that is 2 max|F|² / (n Σr²): about 2 ln(n) / n for noise.
     """
-    (box,) = ndimage.find_objects(brain.astype(np.uint8))
-    image = np.zeros(brain[box].shape, np.float32)
-    image[brain[box]] = residual
-    rows, columns = (fft.next_fast_len(3 * n // 2, real=True) for n in image.shape)
-    power = np.abs(fft.rfft2(image, (rows, columns))) ** 2
-    cycles = np.hypot(fft.fftfreq(rows)[:, None] * len(image), fft.rfftfreq(columns) * len(image.T))
-    peak = power[cycles >= _LEAST_CYCLES].max(initial=0)
-    return float(2 * peak / (len(residual) * (residual @ residual) + 1e-30))
+    rows, columns = (np.flatnonzero(brain.any(axis=axis)) for axis in (1, 0))
+    image = residual[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+    padded, fast = _waves(*image.shape)
+    spectrum = fft.rfft2(image, padded)
+    peak = ((np.square(spectrum.real) + np.square(spectrum.imag)) * fast).max()
+    return float(2 * peak / (np.count_nonzero(brain) * np.vdot(residual, residual) + 1e-30))
+
+
+@lru_cache(maxsize=1024)
+def _waves(height: int, width: int) -> tuple[tuple[int, int], np.ndarray]:
+    """The padded size of a spectrum, and which of its waves are fast enough."""
+    rows, columns = (fft.next_fast_len(3 * n // 2, real=True) for n in (height, width))
+    cycles = np.hypot(fft.fftfreq(rows)[:, None] * height, fft.rfftfreq(columns) * width)
+    return (rows, columns), cycles >= _LEAST_CYCLES

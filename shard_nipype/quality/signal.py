@@ -12,6 +12,7 @@ from shard_nipype.geometry.poses import mean_pose
 from shard_nipype.geometry.resampling import Image, resample, whole_grid
 from shard_nipype.geometry.smooth_image import transformed
 from shard_nipype.geometry.straighten import straightened
+from shard_nipype.mapped import release
 from shard_nipype.method import Method, Model
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.gaps import LEAST_PEERS
@@ -196,7 +197,10 @@ def at_points(images: np.ndarray, affine: np.ndarray, points: np.ndarray) -> np.
     """(image, n): the nearest voxels of (image, z, y, x), and zero beyond them."""
     voxels = np.rint(transformed(np.linalg.inv(affine), points)[::-1]).astype(int)
     clipped = np.clip(voxels, 0, np.array(images.shape[1:])[:, None] - 1)
-    found = np.array([image[tuple(clipped)] for image in images])
+    found = np.empty((len(images), clipped.shape[1]), images.dtype)
+    for image, values in zip(images, found, strict=True):
+        values[:] = image[tuple(clipped)]
+        release(image)
     found *= (voxels == clipped).all(axis=0)
     return found
 

@@ -29,7 +29,8 @@ def field_from_map(
     roughness = np.abs(ndimage.laplace(hz, mode="nearest")) / 6
     # A wrap is a surface and noise fills a region, so only noise outlasts a median.
     local = ndimage.median_filter(np.where(known, roughness, np.inf), 3)
-    local = np.where(np.isfinite(local), local, ndimage.median_filter(roughness, 3))
+    if not np.isfinite(local).all():
+        local = np.where(np.isfinite(local), local, ndimage.median_filter(roughness, 3))
     noise = known & (ndimage.binary_opening(local > _NOISE, np.ones((2, 3, 3))))
     signal = known if magnitude is None else known & has_signal(magnitude)
     if signal.any() and (dark := known & ~signal).any():

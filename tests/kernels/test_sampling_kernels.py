@@ -7,7 +7,7 @@ from scipy import ndimage
 from shard_nipype.geometry.acquisition import slice_planes
 from shard_nipype.geometry.poses import exp_twist
 from shard_nipype.kernels.banded import solve_lower
-from shard_nipype.kernels.blocks import block_moments
+from shard_nipype.kernels.blocks import block_logs, block_moments
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
 from shard_nipype.kernels.phase import add_ramps, imaginary_part, real_where_it_is, sum_around
 from shard_nipype.kernels.registration import normal_equations
@@ -185,6 +185,18 @@ def test_block_moments(scene):
     expected = np.pad(terms, [(0, 0), (0, 0), (0, 1), (0, 1)]).reshape(4, 9, 11, 2, 10, 2)
     found = block_moments(data, prediction, weights)
     np.testing.assert_allclose(found, expected.sum(axis=(3, 5)), atol=1e-5)
+
+
+def test_block_logs():
+    rng, shape = np.random.default_rng(0), (3, 4, 5)
+    slices, least = rng.random((4, 9, 11), np.float32), rng.uniform(0.1, 0.4, 4).astype(np.float32)
+    used, planes = rng.random(slices.shape) < 0.7, rng.uniform(-0.2, 0.6, (4, 3, 4))
+    k, row, column = np.nonzero(used)
+    places = planes[k, :, 0] * column[:, None] + planes[k, :, 1] * row[:, None] + planes[k, :, 3]
+    blocks = np.ravel_multi_index(np.rint(places).astype(int).T[::-1], shape, "clip")
+    logs = np.log(np.maximum(slices[used], least[k]))
+    expected = [np.bincount(blocks, x, 60).reshape(shape) for x in (logs, None)]
+    np.testing.assert_allclose(block_logs(slices, used, least, planes, shape), expected, atol=1e-4)
 
 
 def test_banded_solve():

@@ -121,7 +121,7 @@ def test_slices_that_alternate_in_every_volume_are_named():
 def test_the_share_of_a_plane_wave(seed):
     rng, pixels = np.random.default_rng(seed), np.indices((40, 50)).T
     brain = np.hypot(*(pixels - [20, 25]).T) < 17
-    wave = 2**0.5 * np.cos(pixels @ rng.uniform(0.7, 2.5, 2)).T[brain]
-    noise = rng.normal(size=len(wave))
+    wave = 2**0.5 * np.cos(pixels @ rng.uniform(0.7, 2.5, 2)).T * brain
+    noise = rng.normal(size=brain.shape) * brain
     assert strongest_wave(wave + noise, brain) == pytest.approx(0.45, abs=0.1)
     assert strongest_wave(noise, brain) < 0.03
