@@ -228,6 +228,11 @@ class Acquisition:
         order = np.argsort(slices)
         return slices[order], np.repeat(np.arange(len(shots)), list(map(len, each)))[order]
 
+    def shots_of_slices(self, stack: Stack) -> np.ndarray:
+        """(volume, slice): the shot that each of a stack's slices belongs to."""
+        first = self.shots_of(stack.volumes.start)
+        return first[self.expand(first)[1]] + len(first) * np.arange(len(stack.volumes))[:, None]
+
     def volume_poses(self, poses: np.ndarray) -> np.ndarray:
         """The mean of each volume's shots' poses."""
         return mean_poses(poses, self.volume_of_shot, self.pivot.centre)

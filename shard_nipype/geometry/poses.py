@@ -5,6 +5,8 @@ A shot's pose maps points of the scanner to the reconstruction. All functions ta
 
 import numpy as np
 
+from shard_nipype.kernels.twists import poses_of, twists_of
+
 _IDENTITY = np.eye(3)
 _GENERATORS = np.cross(_IDENTITY, _IDENTITY[:, None]).reshape(3, 9)  # of rotations about each axis
 
@@ -14,36 +16,15 @@ def cross_matrix(vectors: np.ndarray) -> np.ndarray:
     return (vectors @ _GENERATORS).reshape(*vectors.shape[:-1], 3, 3)
 
 
-def _rotation_and_path(rotation_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rotation, and the matrix that turns a twist's first half into the translation."""
-    angle = np.maximum(np.linalg.norm(rotation_vectors, axis=-1), 1e-4)[..., None, None]
-    cross = cross_matrix(rotation_vectors)
-    square = cross @ cross
-    sine, versine = np.sin(angle) / angle, 2 * (np.sin(angle / 2) / angle) ** 2
-    rotation = _IDENTITY + sine * cross + versine * square
-    return rotation, _IDENTITY + versine * cross + (1 - sine) / angle**2 * square
-
-
 def exp_twist(twists: np.ndarray) -> np.ndarray:
-    rotation, path = _rotation_and_path(twists[..., 3:])
-    poses = np.zeros((*twists.shape[:-1], 4, 4))
-    poses[..., :3, :3], poses[..., :3, 3:], poses[..., 3, 3] = (
-        rotation,
-        path @ twists[..., :3, None],
-        1,
-    )
-    return poses
+    rows = np.array(twists, float, order="C").reshape(-1, 6)
+    return poses_of(rows).reshape(*twists.shape[:-1], 4, 4)
 
 
 def log_pose(poses: np.ndarray) -> np.ndarray:
     """The inverse of `exp_twist`, for rotations under 180°."""
-    rotation = poses[..., :3, :3]
-    skew = (rotation - np.swapaxes(rotation, -1, -2))[..., [2, 0, 1], [1, 2, 0]] / 2
-    sine = np.maximum(np.linalg.norm(skew, axis=-1, keepdims=True), 1e-12)
-    cosine = (np.trace(rotation, axis1=-2, axis2=-1)[..., None] - 1) / 2
-    vectors = skew * np.arctan2(sine, cosine) / sine
-    shift = np.linalg.solve(_rotation_and_path(vectors)[1], poses[..., :3, 3:])
-    return np.concatenate([shift[..., 0], vectors], axis=-1)
+    rows = np.array(poses, float, order="C").reshape(-1, 4, 4)
+    return twists_of(rows).reshape(*poses.shape[:-2], 6)
 
 
 def twist_jacobian(twists: np.ndarray) -> np.ndarray:

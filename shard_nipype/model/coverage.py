@@ -7,17 +7,19 @@ from scipy import ndimage
 
 from shard_nipype.geometry.acquisition import Acquisition, Grid, Stack
 from shard_nipype.geometry.poses import mean_pose
+from shard_nipype.kernels.coverage import weights_at
 from shard_nipype.model.directions import seen_directions
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients, QSpace, fitted_bvalues
 from shard_nipype.model.slices import filter_slices
-from shard_nipype.parallel import thread_map
+from shard_nipype.parallel import chunks, thread_map
 
 _STRIDE = 4  # voxels in-plane between the places at which coverage is found
 # Shares of a shell's best coverage. Below the first, a plain step converges too slowly; the second
 # limits how far a step is lengthened.
 _THIN, _LEAST = 0.7, 0.05
 _ONSET = 0.2  # of the best coverage: how far below `_THIN` the correction is complete
+_SAMPLES_AT_ONCE = 2**19
 _RIDGE = 0.05  # of a coefficient's own curvature
 _SIGMA = 0.7  # voxels: at finer scales the prior sizes the step, and coverage does not
 
@@ -30,19 +32,17 @@ def coverage(
     threads: int = 1,
 ) -> np.ndarray:
     """(volume, point): the weight of the slices at world `points`, and 0 outside the view."""
-    poses = acquisition.volume_poses(poses)
-    places = [_as_seen(points, stack, poses[stack.volumes]) for stack in acquisition.stacks]
-
-    def of_volume(volume: int) -> np.ndarray:
-        run, shots = acquisition.stack_of(volume).run, acquisition.shots_of(volume)
-        slices, rows, columns = run.stack_shape
-        to_voxels = np.linalg.inv(poses[volume] @ run.stack_affine).astype(np.float32)
-        x, y, z = to_voxels[:3, :3] @ places[acquisition.run_of_volume[volume]] + to_voxels[:3, 3:]
-        inside = (x > -0.5) & (x < columns - 0.5) & (y > -0.5) & (y < rows - 0.5)
-        of_slice = np.pad(weights[shots][acquisition.expand(shots)[1]], 1)
-        return np.multiply(np.interp(z, np.arange(-1, slices + 1), of_slice), inside, dtype="f4")
-
-    return np.array(thread_map(of_volume, range(len(poses)), threads))
+    poses, parts = acquisition.volume_poses(poses), []
+    for stack in acquisition.stacks:
+        own = poses[stack.volumes]
+        to_voxels = np.linalg.inv(own @ stack.run.stack_affine).astype(np.float32)
+        of_slices = weights[acquisition.shots_of_slices(stack)].astype(np.float32)
+        places, size = _as_seen(points, stack, own), 1 + _SAMPLES_AT_ONCE // max(len(points), 1)
+        parts += [
+            (places, to_voxels[x], of_slices[x], *stack.run.stack_shape[1:])
+            for x in chunks(len(own), size)
+        ]
+    return np.concatenate(thread_map(lambda part: weights_at(*part), parts, threads))
 
 
 def _as_seen(points: np.ndarray, stack: Stack, poses: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def _as_seen(points: np.ndarray, stack: Stack, poses: np.ndarray) -> np.ndarray:
         pose = mean_pose(poses, np.ones(len(poses)))
         rotation = pose[:3, :3]
         points = points + stack.warp.displacement((points - pose[:3, 3]) @ rotation) @ rotation.T
-    return points.T.astype(np.float32)
+    return points.T.astype(np.float32, order="C")
 
 
 def shell_coverage(

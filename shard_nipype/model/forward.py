@@ -30,10 +30,11 @@ Result = TypeVar("Result")
 
 NEGLIGIBLE = 0.005  # shots of less weight are skipped
 
-_BATCH = 32  # contrasts per matrix product
+_BATCH, _SMALL_BATCH = 32, 2**23  # contrasts per matrix product, or as many as have these voxels
+_PIXELS = 2**19  # per task of several groups
 _VOXELS = 8192  # per task of a matrix product
 _PARALLEL = np.cos(np.radians(5))  # a stack within this of a grid axis counts as parallel
-_EXACTLY_PARALLEL = np.cos(np.radians(1))
+_EXACTLY_PARALLEL = np.cos(np.radians(1))  # within this, it blurs along that axis alone
 _FINE_TAPS = 31  # of a slice profile that is applied once, where taps cost nothing
 _TAPS_PER_VOXEL = 0.7  # of thickness, on each side, where every tap costs a pass over the slice
 _TABLE = 256  # frequencies at which a profile's response is tabulated
@@ -93,7 +94,8 @@ class ForwardModel:
         self.cubic = BSPLINE if model.interpolation == "bspline" else KEYS
         self._model, self._poses = model, poses
         self._padded = tuple(n + 2 * PAD for n in acquisition.grid.shape)
-        self._buffers = np.empty((2, _BATCH, int(np.prod(self._padded))), np.float32)
+        voxels = int(np.prod(self._padded))
+        self._buffers = np.empty((2, max(_BATCH, _SMALL_BATCH // voxels), voxels), np.float32)
         shots = np.arange(len(poses)) if shots is None else shots
         self._families = [
             family for stack in acquisition.stacks for family in self._plan(stack, shots, fwhm)
@@ -118,14 +120,15 @@ class ForwardModel:
     def visit_together(
         self, images: np.ndarray, task: Callable[[list[Group], np.ndarray], None]
     ) -> None:
-        """As `visit`, for a few groups of one stack at a time, with about a volume's slices."""
+        """As `visit`, for several groups of one stack at a time."""
         for family in self._families:
             padded = self.spectrum.filtered(images[family.rows], family.axes)
             for batch, contrasts in self._contrasts(family, padded):
                 groups = family.groups[batch]
-                count = -(-family.stack.window.shape[0] // len(groups[0].slices))
+                pixels = sum(len(x.slices) for x in groups) * np.prod(family.stack.window.shape[1:])
+                tasks = self.threads * -(-pixels // (self.threads * _PIXELS))
                 jobs = [
-                    (groups[x], contrasts[x]) for x in chunks(len(groups), min(count, _BATCH // 4))
+                    (groups[x], contrasts[x]) for x in chunks(len(groups), -(-len(groups) // tasks))
                 ]
                 thread_map(lambda job: task(*job), jobs, self.threads)
 
@@ -240,7 +243,7 @@ class ForwardModel:
 
     def _contrasts(self, family: _Family, padded: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         images = padded.reshape(len(padded), -1)
-        for batch in chunks(len(family.groups), _BATCH):
+        for batch in chunks(len(family.groups), self._buffers.shape[1]):
             contrasts = self._buffers[0, : batch.stop - batch.start]
             self._over_voxels(partial(_set_product, family.basis[batch], images, contrasts))
             yield batch, contrasts.reshape(-1, *self._padded)

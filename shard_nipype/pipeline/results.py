@@ -140,7 +140,12 @@ def write_images(
 
 
 def write_derivatives(
-    written: Path, anat_written: Path | None, settings: Settings, folder: Path, threads: int, **found: Any
+    written: Path,
+    anat_written: Path | None,
+    settings: Settings,
+    folder: Path,
+    threads: int,
+    **found: Any,
 ) -> Values:
     """With the images that are `written`, into the work folder, from where they are published."""
     result = Result(settings=settings, threads=threads, **found)

@@ -52,7 +52,9 @@ class NoiseTiles:
         lattice = np.asarray(series)[:, :, ::down, ::across]
         volumes = spread_over(by_brightness(series), _VOLUMES)
         bright, scale = unit_scaled(np.abs(lattice[volumes[0] if len(volumes) else 0]))
-        self._scale, self._cells = scale.item(), np.minimum(bright.shape, _CELLS)
+        # Tiles overlap by about half at most: any more would see the same samples.
+        distinct = -(-np.array(bright.shape) // [1, _TILE // 2, _TILE // 2])
+        self._scale, self._cells = scale.item(), np.minimum(distinct, _CELLS)
         boxes = list(_boxes_in_head(bright, self._cells)) if len(volumes) else []
 
         def measure(part: slice) -> list[_Tile]:

@@ -25,10 +25,7 @@ class Blocks:
         slices, *lengths = stack.window.shape
         sides = acquisition.pivot.radius / _BLOCKS_PER_RADIUS / stack.window.spacing[1::-1]
         rows, columns = np.ceil(lengths / np.maximum(sides, _LEAST_PIXELS)).astype(int).tolist()
-        first = acquisition.shots_of(stack.volumes.start)
-        shots = first[acquisition.expand(first)[1]]
-        by_volume = shots + len(first) * np.arange(len(stack.volumes))[:, None]
-        return cls(stack, (slices, rows, columns), by_volume)
+        return cls(stack, (slices, rows, columns), acquisition.shots_of_slices(stack))
 
     def centres(self, axis: int) -> np.ndarray:
         """In the window's pixels, along axis 1 or 2."""

@@ -145,7 +145,7 @@ def fit_receive_field(
 
     def solved(normal: np.ndarray, rhs: np.ndarray, weight: float) -> np.ndarray:
         matrix = normal + np.diag(weight / _SIGMAS**2)
-        _, solution, indefinite = linalg.lapack.dposv(matrix.T, rhs, lower=True)
+        _, solution, indefinite = linalg.lapack.sposv(matrix.T, rhs, lower=True)
         return np.linalg.solve(matrix, rhs) if indefinite else solution  # from float32's rounding
 
     def gains(fold: int) -> np.ndarray:

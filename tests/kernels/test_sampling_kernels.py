@@ -8,6 +8,7 @@ from shard_nipype.geometry.acquisition import slice_planes
 from shard_nipype.geometry.poses import exp_twist
 from shard_nipype.kernels.banded import solve_lower
 from shard_nipype.kernels.blocks import block_logs, block_moments
+from shard_nipype.kernels.coverage import weights_at
 from shard_nipype.kernels.cubic import BSPLINE, KEYS, PAD
 from shard_nipype.kernels.phase import add_ramps, imaginary_part, real_where_it_is, sum_around
 from shard_nipype.kernels.registration import normal_equations
@@ -197,6 +198,21 @@ def test_block_logs():
     logs = np.log(np.maximum(slices[used], least[k]))
     expected = [np.bincount(blocks, x, 60).reshape(shape) for x in (logs, None)]
     np.testing.assert_allclose(block_logs(slices, used, least, planes, shape), expected, atol=1e-4)
+
+
+def test_the_weight_of_the_slices_at_given_places():
+    rng = np.random.default_rng(0)
+    points, weights = np.float32(rng.uniform(-3, 12, (3, 500))), rng.random((2, 6), np.float32)
+    maps = np.float32(np.eye(4) + 0.1 * rng.normal(size=(2, 4, 4)))
+    for found, matrix, own in zip(
+        weights_at(points, maps, weights, 7, 9), maps, weights, strict=True
+    ):
+        x, y, z = matrix[:3, :3] @ points + matrix[:3, 3:]
+        inside = (np.abs(x - 4) < 4.5) & (np.abs(y - 3) < 3.5)
+        assert 0.05 < np.mean(found > 0) < 0.5
+        np.testing.assert_allclose(
+            found, np.interp(z, range(-1, 7), np.pad(own, 1)) * inside, atol=1e-5
+        )
 
 
 def test_banded_solve():
