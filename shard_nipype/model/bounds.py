@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shard_nipype.kernels.bounds import clip, limits_of_change
 from shard_nipype.model.harmonics import band_rows
 from shard_nipype.model.qspace import Coefficients, QSpace
 from shard_nipype.parallel import chunks, thread_map
@@ -39,24 +40,20 @@ def within_bounds(coefficients: Coefficients, scan: Scan, threads: int = 1) -> C
     blocks = []
     for nodes, rows in qspace.blocks:
         own = np.isin(scan.shell_of_volume, nodes)
-        blocks.append((rows, design[own], least[own, None], np.linalg.pinv(design[own, rows])))
+        blocks.append((rows, design[own], least[own], np.linalg.pinv(design[own, rows])))
 
     def bound(voxels: np.ndarray) -> None:
         for rows, basis, decay, fit in blocks:
             b0 = np.maximum(voxels[0], 0) * np.float32(has_b0 / np.sqrt(4 * np.pi))
             used = basis.any(axis=0)
-            signal, means = (basis[:, x] @ voxels[x] for x in (used, used & isotropic))
-            lower = decay * b0 + _ROUNDING
-            # Nor do they where they did not cover the head.
-            upper = np.where(2 * b0 > np.maximum(means, 0), np.maximum(means, b0), np.inf)
-            # From here on, the bounds are those of the change.
-            upper = np.maximum(upper, lower) - signal
-            lower -= signal
-            outside = np.flatnonzero((lower.max(axis=0) > 0) | (upper.min(axis=0) < 0))
+            signal, means = (np.dot(basis[:, x], voxels[x]) for x in (used, used & isotropic))
+            lower, upper, beyond = limits_of_change(signal, means, b0, decay, _ROUNDING)
+            outside = np.flatnonzero(beyond)
             lower, upper, basis = lower.take(outside, 1), upper.take(outside, 1), basis[:, rows]
             now = np.zeros_like(lower)
             for _ in range(_ROUNDS):
-                change = fit @ np.minimum(np.maximum(now, lower, out=now), upper, out=now)
+                clip(now, lower, upper)
+                change = fit @ now
                 np.matmul(basis, change, out=now)
             # What is left goes by raising all directions alike.
             lift = fit.sum(axis=1, keepdims=True)

@@ -24,12 +24,13 @@ from shard_nipype.model.qspace import Coefficients
 from shard_nipype.parallel import chunks, thread_map, thread_stream
 from shard_nipype.preprocessing.eigen import Spectra
 
-_KEPT = (3.0, 1.8, 3.5)  # κ for ℓ = 0, 2, and the bands above
+_KEPT = (3.0, 1.82, 3.5)  # κ for ℓ = 0, 2, and the bands above
 _NOISY = 0.06  # σ over the b=0 signal, from which κ holds at all frequencies
 _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean: tracts exceed that
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's
 _LEAST_TAPER = 1e-3  # where the patches' weights add up to less, the pilot takes over
 _COMPONENTS = 24  # of a patch, that are kept although noise alone could be as strong
+_LEAST_SPAN = 64  # of the brain's components, among which a patch's are sought
 _ROWS_AT_ONCE = 400  # in all of a task's patches: threads would wait for each other over small ones
 _LEAST_COVER = 0.01  # of a patch's weight: with less in the brain, it is left out
 
@@ -82,9 +83,9 @@ class _PatchFilter:
         fading = np.maximum(self._noise, 1) ** -float(2 * clean)
         self._kept = 1 + np.multiply.outer(np.array(_KEPT, "f4") - 1, fading)
         brain = pilot[mask] / np.sqrt(evidence.row_variances(mask))
-        # A patch's components are sought among those that hold any signal in the brain.
+        # What holds no signal in the whole brain is left out, which spares the patches time.
         powers, vectors = np.linalg.eigh((brain.T @ brain).astype(float) / len(brain))
-        count = max(int(np.sum(powers > _LEAST_SIGNAL)), 2 * _COMPONENTS)
+        count = max(int(np.sum(powers > _LEAST_SIGNAL)), _LEAST_SPAN)
         self._span = vectors[:, -count:].astype(np.float32)
 
     def __call__(self, boxes: list[tuple[slice, ...]]) -> np.ndarray:

@@ -83,6 +83,12 @@ class Result:
     def own_grid(self) -> OutputGrid:
         return self.grid or OutputGrid.of(self.acquisition)
 
+    def reference_on(self, grid: OutputGrid) -> np.ndarray:
+        """The lowest shell's mean, on its own grid or on `anat_grid`."""
+        fit = (self.anat_fit if grid is self.anat_grid else self.fit) or self.restored
+        mean = fit.shell_means()[0] * self.scanner.unit
+        return grid.embed(np.maximum(mean, 0) if self.settings.method.bounds_signal else mean)
+
     def maps_on(self, grid: OutputGrid, maps: np.ndarray) -> np.ndarray:
         """Images (n, z, y, x) of the reconstruction, as a file on that grid holds them."""
         affine = self.acquisition.grid.affine

@@ -46,8 +46,6 @@ def write_signal(
         write_image(path, space.measured, grid.affine, repetition_time=interval, threads=threads)
     path, factors = Path(f"{stem}_desc-shard_mssh.nii.gz"), mssh_factors(scan, fit, unit, grid)
     write_summed(path, acquisition, factors, fit.images, threads, grid)
-    reference = grid.embed(fit.shell_means()[0] * unit)
-    write_image(Path(f"{stem}_dwiref.nii.gz"), reference, grid.affine)
 
 
 def write_own_space(result: Result, folder: Path) -> None:
@@ -135,7 +133,8 @@ def _write_space(
 
     convention = {"SphericalHarmonicBasis": "MRtrix3", "Axes": "world"}
     write_json(Path(f"{stem}_desc-shard_mssh.json"), common | shells | convention)
-    write_json(Path(f"{stem}_dwiref.json"), common | {"SkullStripped": False})
+    reference = result.reference_on(grid)
+    _write(f"{stem}_dwiref", reference, grid.affine, common | {"SkullStripped": False})
     cnr, mask = result.maps_on(grid, result.cnr), result.mask_on(grid)
     _write(f"{stem}_stat-cnr_dwimap", cnr, grid.affine, common | shells)
     _write(f"{stem}_desc-brain_mask", mask, grid.affine, common | {"Type": "Brain"})

@@ -200,11 +200,15 @@ def check_alignment(
     method: Method,
     threads: int,
 ) -> Values:
-    """Judge each volume's final pose against the other volumes, and leave out those that fail."""
+    """Judge each volume's final pose against the other volumes, and leave out those that fail.
+
+    The weights are `settled` if none does.
+    """
     failed: tuple[int, ...] = ()
     if needs_check(series.acquisition, history, method):
         failed = find_misaligned(series, poses, weights.shots, mask, threads)
     return {
         "weights": without_misaligned(series.acquisition, weights, failed, method),
         "history": replace(history, misaligned=failed),
+        "settled": not failed,
     }

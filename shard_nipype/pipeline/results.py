@@ -129,7 +129,7 @@ def write_images(
     *,
     space: str = "",
 ) -> Path:
-    """The folder with the series, the coefficients and the reference, in one space."""
+    """The folder with the series and the coefficients, in one space."""
     grid, name = grid or OutputGrid.of(acquisition), acquisition.scan.name
     signal = Space.of(acquisition, grid, fit or restored, measured, method, threads)
     shutil.rmtree(folder := folder / f"images{space}", ignore_errors=True)
@@ -139,23 +139,23 @@ def write_images(
     return folder
 
 
-def write_derivatives(
-    written: Path,
-    anat_written: Path | None,
-    settings: Settings,
-    folder: Path,
-    threads: int,
-    **found: Any,
-) -> Values:
-    """With the images that are `written`, into the work folder, from where they are published."""
+def write_records(settings: Settings, folder: Path, threads: int, **found: Any) -> Values:
+    """The folders of the other derivatives, and of the session's `anat` files."""
     result = Result(settings=settings, threads=threads, **found)
-    derivatives.write_derivatives(result, folder / "derivatives")
-    for path in (*written.iterdir(), *(anat_written.iterdir() if anat_written else ())):
-        link_or_copy(path, folder / "derivatives" / path.name)
+    derivatives.write_derivatives(result, folder / "records")
     source = result.acquisition.scan.anatomy
-    if has_own := bool(source and source.written):
+    if written := bool(source and source.written):
         write_anatomy(result, folder / "anat")
-    return {"derivatives": folder / "derivatives", "anatomy": folder / "anat" if has_own else None}
+    return {"records": folder / "records", "anatomy": folder / "anat" if written else None}
+
+
+def gather_files(records: Path, written: Path, anat_written: Path | None, folder: Path) -> Path:
+    """All the derivatives in one work folder, from where they are published."""
+    (folder := folder / "derivatives").mkdir(exist_ok=True)
+    for source in filter(None, (records, written, anat_written)):
+        for path in source.iterdir():
+            link_or_copy(path, folder / path.name)
+    return folder
 
 
 def draw_figures(
@@ -170,7 +170,7 @@ def draw_figures(
     measured: np.ndarray | None,
     encodings: EncodingImages | None,
     field_check: FieldCheck | None,
-    derivatives: Path,
+    records: Path,
     settings: Settings,
     folder: Path,
 ) -> Path:
@@ -191,7 +191,7 @@ def draw_figures(
     try:
         overlays = []
         if source := scan.anatomy:
-            stem = derivatives / f"{scan.name}_space-{source.space}"
+            stem = records / f"{scan.name}_space-{source.space}"
             head = straightened(anatomy.read_anatomy(source.image), source.nonlinearity)
             overlays = list(overlay.anatomy_figures(stem, head, source.space))
         if field_check and field_check.pictures:
@@ -199,7 +199,7 @@ def draw_figures(
         figures.write_figures(
             folder,
             scan,
-            derivatives,
+            records,
             loaded,
             corrected,
             denoised=denoised or [],

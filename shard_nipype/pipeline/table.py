@@ -36,6 +36,9 @@ _ITERATED = 6  # the order above which bands are so weak that the local prior's 
 
 def correction(scan: Scan, settings: Settings) -> Table:
     method, with_field = settings.method, scan.field is not None
+    final = Step("final_reconstruct", epochs.reconstruct, _FIT, "coefficients",
+                 {"iterations": method.final_iterations,
+                  "lmax": _ITERATED if method.adapts else None})
     return [
         Step("load", loading.load, "images", "scan runs runs=loaded phases pixel_weights",
              {"scan": scan}),
@@ -54,10 +57,11 @@ def correction(scan: Scan, settings: Settings) -> Table:
         *(epoch(method, index, with_field=with_field) for index in range(len(method.schedule))),
 
         Step("final_unwarp", epochs.unwarp, "raw poses field scanner", "series", {"compact": True}),
+        # The check seldom changes a weight, so the fit does not wait for it.
+        final,
         Step("final_check", epochs.check_alignment, "series poses weights mask history",
-             "weights history"),
-        Step("final_reconstruct", epochs.reconstruct, _FIT, "coefficients",
-             {"iterations": method.final_iterations, "lmax": _ITERATED if method.adapts else None}),
+             "weights history settled"),
+        replace(final, name="final_refit", unless="settled"),
         Step("final_mask", epochs.remask, "acquisition poses weights mask coefficients drawn_mask",
              "mask"),
         Step("final_restore", results.restore, f"{_FIT} field",
@@ -154,9 +158,9 @@ def files(scan: Scan) -> Table:
         Step("anatomy_images", results.write_images,
              f"{signal} grid=anat_grid fit=anat_fit measured=anat_measured", "anat_written",
              {"space": scan.anatomy and scan.anatomy.space}, when=bool(scan.anatomy)),
-        Step("derivatives", results.write_derivatives, f"{' '.join(RESULT)} written anat_written",
-             "derivatives anatomy"),
+        Step("records", results.write_records, " ".join(RESULT), "records anatomy"),
         Step("figures", results.draw_figures,
              "acquisition restored scanner noise loaded denoised noise_maps grid measured "
-             "encodings field_check derivatives", "figures"),
+             "encodings field_check records", "figures"),
+        Step("derivatives", results.gather_files, "records written anat_written", "derivatives"),
     ]

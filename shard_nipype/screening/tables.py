@@ -113,7 +113,7 @@ def _realign_directions(screened: ScreenedRun) -> None:
         return
     weighted, reliable = np.flatnonzero(bvalues), screened.reliable & (bvalues > 0)
     shell = max((group[reliable[group]] for group in bvalue_groups(bvalues)), key=len)
-    signals = screened.thumbnails.images[shell][:, screened.thumbnails.head]
+    signals = screened.thumbnails.in_head[shell]
     mistakes = {"in reverse order": weighted[::-1], "one volume early": np.roll(weighted, 1)}
     for cause, rows in (mistakes | {"one volume late": np.roll(weighted, -1)}).items():
         vectors = directions.copy()
@@ -155,7 +155,7 @@ def _attenuates(screened: ScreenedRun, bvalues: np.ndarray) -> bool:
 def _f_ratio(screened: ScreenedRun, bvalues: np.ndarray, directions: np.ndarray) -> float:
     """How well the directions explain the differences between the volumes of each shell."""
     usable = screened.reliable & directions.any(axis=1) & (bvalues > 0)
-    signals = screened.thumbnails.images[:, screened.thumbnails.head]
+    signals = screened.thumbnails.in_head
     groups = (group[usable[group]] for group in bvalue_groups(bvalues))
     fits = [fit for x in groups if (fit := anisotropy_of(signals[x], directions[x]))]
     return float(np.mean([fit.f_ratio for fit in fits])) if fits else 0.0

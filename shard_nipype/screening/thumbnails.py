@@ -30,6 +30,11 @@ class Thumbnails:
         return typical >= np.mean(dark_and_bright(typical))
 
     @cached_property
+    def in_head(self) -> np.ndarray:
+        """(volume, voxel)."""
+        return self.images.reshape(len(self.images), -1).compress(self.head.ravel(), axis=1)
+
+    @cached_property
     def levels(self) -> np.ndarray:
         """Each volume's brightness: the mean of as many of its brightest voxels as a head has."""
         count = int(self.head.sum())
