@@ -65,7 +65,7 @@ class Outputs:
                 return write_scan(folder / "scan.json", value)
             case "acquisition":
                 return write_acquisition(folder / "acquisition.json", value)
-            case "runs" | "phases" | "pixel_weights":
+            case "loaded" | "runs" | "phases" | "pixel_weights":
                 return list(map(self._file_of, value))
             case "noise":
                 return [write_record(folder / f"noise{n}.json", x) for n, x in enumerate(value)]

@@ -18,21 +18,43 @@ import numpy as np
 
 from shard_nipype.model.evidence import Evidence
 from shard_nipype.model.harmonics import band_rows
-from shard_nipype.model.patches import Patches
+from shard_nipype.model.patches import WIDTH, Patches
 from shard_nipype.model.priors import band_components, rings_by_magnitude
-from shard_nipype.model.qspace import Coefficients
+from shard_nipype.model.qspace import Coefficients, is_continuous
+from shard_nipype.model.radial import compartments
 from shard_nipype.parallel import chunks, thread_map, thread_stream
 from shard_nipype.preprocessing.eigen import Spectra
+from shard_nipype.scan import Scan
 
-_KEPT = (3.0, 1.82, 3.5)  # κ for ℓ = 0, 2, and the bands above
+_KEPT = (3.0, 1.82, 3.6)  # κ for ℓ = 0, 2, and the bands above
 _NOISY = 0.06  # σ over the b=0 signal, from which κ holds at all frequencies
 _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean: tracts exceed that
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's
 _LEAST_TAPER = 1e-3  # where the patches' weights add up to less, the pilot takes over
 _COMPONENTS = 24  # of a patch, that are kept although noise alone could be as strong
+_KURTOSIS = 4  # the order that models of kurtosis use
 _LEAST_SPAN = 64  # of the brain's components, among which a patch's are sought
 _ROWS_AT_ONCE = 400  # in all of a task's patches: threads would wait for each other over small ones
 _LEAST_COVER = 0.01  # of a patch's weight: with less in the brain, it is left out
+
+
+def visible_orders(scan: Scan, orders: tuple[int, ...], sigma: float) -> tuple[int, ...]:
+    """Without the lower shells' bands that not even a whole patch could tell from the noise.
+
+    A band's usual size falls steeply with the b-value. It is compared with σ √((2ℓ + 1) / n) for
+    the n samples of a patch in that shell, where `sigma` is over the b=0 signal. The highest order
+    stays, so that the files of a cohort have one shape.
+    """
+    if is_continuous(scan) or scan.shells[0].bvalue:
+        return orders
+    samples, lowered = np.bincount(scan.shell_of_volume) * WIDTH**3, list(orders)
+    for shell in range(len(orders) - 1 - int(np.argmax(orders[::-1]))):
+        bvalue = [scan.shells[shell].bvalue]
+        while (band := lowered[shell]) > _KURTOSIS and np.linalg.norm(
+            compartments(bvalue, band)
+        ) < sigma * np.sqrt((2 * band + 1) / samples[shell]):
+            lowered[shell] -= 2
+    return tuple(lowered)
 
 
 def adapt(evidence: Evidence, mask: np.ndarray, threads: int = 1) -> Coefficients:

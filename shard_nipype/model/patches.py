@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from shard_nipype.model.spectrum import cosines
 
-_WIDTH = 8  # voxels
+WIDTH = 8  # voxels
 _SMOOTHING = 1.0  # the σ of a Gaussian over a patch's frequencies
 
 
@@ -15,7 +15,7 @@ class Patches:
     """Patches are (patch, voxel, image). Spectra are (patch, frequency, image), the mean first."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._grid, self._shape = shape, tuple(min(_WIDTH, n) for n in shape)
+        self._grid, self._shape = shape, tuple(min(WIDTH, n) for n in shape)
         self._spans = list(map(_spans, shape, self._shape))
         self.boxes = list(product(*self._spans))
         tapers = (np.hanning(n + 2)[1:-1] for n in self._shape)

@@ -12,9 +12,10 @@ import numpy as np
 from shard_nipype.geometry.acquisition import Acquisition
 from shard_nipype.model.evidence import gather_evidence, has_spare_volumes
 from shard_nipype.model.harmonics import band_rows
-from shard_nipype.model.local_prior import adapt
+from shard_nipype.model.local_prior import adapt, visible_orders
 from shard_nipype.model.nominal import bvalue_deviations, deviation_warnings
 from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
+from shard_nipype.model.priors import typical_noise
 from shard_nipype.model.qspace import Coefficients
 from shard_nipype.model.slices import Series
 from shard_nipype.model.solver import fitted_orders, reconstruct
@@ -48,6 +49,8 @@ def restore(
     report, noise = Report(scan.runs[0].image.name), HeadNoise.of(series, poses, field)
     problem = series.weighted(weights.patches), poses, weights.shots, mask
     orders = fitted_orders(series, poses, weights.shots, method)
+    if method.adapts:
+        orders = visible_orders(scan, orders, typical_noise(series).level)
     has_spare, variances = has_spare_volumes(acquisition, orders), None
     adapts = report.done["LocalPrior"] = method.adapts and has_spare
     if not adapts and orders != fit.orders:

@@ -14,8 +14,10 @@ from shard_nipype.io.stack_images import read_mask
 from shard_nipype.model.slices import FULL_WEIGHT, Allocate, in_memory, to_pixel_weights
 from shard_nipype.parallel import thread_map, thread_stream
 from shard_nipype.pipeline.step import Values
+from shard_nipype.preprocessing.denoise import remove_phase
 from shard_nipype.scan import Run, Scan
 from shard_nipype.screening import screen_scan
+from shard_nipype.settings import Settings
 
 logger = logging.getLogger("shard_nipype")
 
@@ -26,8 +28,14 @@ def given_values(scan: Scan) -> Values:
     return {"images": scan.images, "drawn_mask": drawn_mask}
 
 
-def load(scan: Scan, images: list[Path], allocate: Allocate, threads: int) -> Values:
-    """Unpack the runs and screen them. A user's node may have made the magnitude `images`."""
+def load(
+    scan: Scan, images: list[Path], settings: Settings, allocate: Allocate, threads: int
+) -> Values:
+    """Unpack the runs and screen them. A user's node may have made the magnitude `images`.
+
+    Where the fit takes the real part of complex slices, that is the run, and takes the place of
+    its phase.
+    """
     if len(images) != len(scan.images):
         cause = f"is one of {len(images)} files, but the scan has {len(scan.images)} runs"
         raise InputError(images[0], cause, "Give a file for each run.")
@@ -40,10 +48,15 @@ def load(scan: Scan, images: list[Path], allocate: Allocate, threads: int) -> Va
     for warning in screened.warnings:
         if warning not in scan.warnings:
             logger.warning(warning)
+    loaded, phases = [x[0] for x in runs], [x[1] if len(x) > 1 else None for x in runs]
+    for magnitude, phase in zip(loaded, phases, strict=True):
+        if phase is not None and settings.fits_noise:
+            remove_phase(magnitude, phase, phase, threads)
     return {
         "scan": screened,
-        "runs": [parts[0] for parts in runs],
-        "phases": [parts[1] if len(parts) > 1 else None for parts in runs],
+        "loaded": loaded,
+        "runs": [parts[-1] for parts in runs] if settings.fits_noise else loaded,
+        "phases": None if settings.fits_noise else phases,
         "pixel_weights": pixel_weights,
     }
 

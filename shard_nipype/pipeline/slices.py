@@ -5,32 +5,18 @@ import numpy as np
 from shard_nipype.model.slices import Allocate
 from shard_nipype.pipeline.step import Values
 from shard_nipype.preprocessing import steps
-from shard_nipype.preprocessing.denoise import remove_phase
 from shard_nipype.preprocessing.steps import Report
 from shard_nipype.scan import Scan
 from shard_nipype.settings import Settings
 
 
-def measure_noise(
-    scan: Scan,
-    runs: list[np.ndarray],
-    phases: list[np.ndarray | None],
-    settings: Settings,
-    allocate: Allocate,
-    threads: int,
-) -> Values:
-    """Each run's noise. Where the fit takes the real part of complex slices, that is measured."""
-    runs, noise, reports = list(runs), [], [Report(run.image.name) for run in scan.runs]
-    for index, (magnitude, phase, report) in enumerate(zip(runs, phases, reports, strict=True)):
-        if phase is not None and settings.fits_noise:
-            runs[index] = allocate("real", index, magnitude.shape, np.float32, 1.0)
-            remove_phase(magnitude, phase, runs[index], threads)
-        noise.append(
-            steps.measure_noise(
-                runs[index], settings, report, has_phase=phase is not None, threads=threads
-            )
-        )
-    return {"runs": runs, "noise": noise, "report": reports}
+def measure_noise(scan: Scan, runs: list[np.ndarray], settings: Settings, threads: int) -> Values:
+    reports = [Report(run.image.name) for run in scan.runs]
+    noise = [
+        steps.measure_noise(values, settings, report, has_phase=bool(run.phase), threads=threads)
+        for run, values, report in zip(scan.runs, runs, reports, strict=True)
+    ]
+    return {"noise": noise, "report": reports}
 
 
 def denoise(

@@ -40,9 +40,9 @@ def correction(scan: Scan, settings: Settings) -> Table:
                  {"iterations": method.final_iterations,
                   "lmax": _ITERATED if method.adapts else None})
     return [
-        Step("load", loading.load, "images", "scan runs runs=loaded phases pixel_weights",
+        Step("load", loading.load, "images", "scan loaded runs phases pixel_weights",
              {"scan": scan}),
-        Step("noise", slices.measure_noise, "scan runs phases", "runs noise report"),
+        Step("noise", slices.measure_noise, "scan runs", "noise report"),
         *(step for run in range(len(scan.runs)) for step in _on_slices(scan, run, settings)),
         Step("start", start.find_start,
              "scan runs pixel_weights noise drawn_mask mask_volume",

@@ -167,7 +167,7 @@ def _check_phase(phase: np.ndarray, series: np.ndarray) -> None:
 
 
 def remove_phase(series: np.ndarray, phase: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """Fill `out`, which may be `series`, with the real signal. Its noise has no floor."""
+    """Fill `out`, which may be either input, with the real signal. Its noise has no floor."""
     from shard_nipype.preprocessing.phase import real_part  # Numba is slow to import
 
     def convert(volume: int) -> None:
