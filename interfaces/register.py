@@ -57,7 +57,7 @@ class Register(ScanStep):
 
     def correct(self, given: Inputs, out: Outputs) -> dict[str, Any]:
         options = {name: given.get(name) for name in ("level", "fwhm", "iterations", "restart")}
-        found = register(**given.of_fit, **options)
+        found = register(**given.of_fit, **options, create=out.create)
         path, poses = out.folder / "registered.tsv", found.poses[found.unit_of_shot]
         poses_file = write_poses(path, given.acquisition, poses)
         return out.write(measurements=found) | {"poses_file": poses_file}

@@ -6,18 +6,19 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
 
-def release(part: np.ndarray) -> None:
-    """Unmap the pages of this part of a file. They come back if it is read again.
+def _mapping(array: np.ndarray) -> mmap.mmap | None:
+    """Of the file that an array is a part of, unless its changes are private to the process."""
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    shared = isinstance(array, np.memmap) and array.mode != "c"
+    return array.base if shared and isinstance(array.base, mmap.mmap) else None
 
-    Any other array is left alone, as is one whose changes are private to the process.
-    """
-    whole = part
-    while isinstance(whole.base, np.ndarray):
-        whole = whole.base
-    if not (isinstance(whole, np.memmap) and whole.mode != "c" and hasattr(mmap, "MADV_DONTNEED")):
-        return
-    if isinstance(mapping := whole.base, mmap.mmap) and part.size:
-        origin = np.frombuffer(mapping, np.uint8).ctypes.data
+
+def release(part: np.ndarray) -> None:
+    """Unmap the pages of this part of a file. They come back if it is read again."""
+    pages = _mapping(part)
+    if pages is not None and part.size and hasattr(mmap, "MADV_DONTNEED"):
+        origin = np.frombuffer(pages, np.uint8).ctypes.data
         start, stop = (address - origin for address in byte_bounds(part))
         start -= start % mmap.PAGESIZE
-        mapping.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        pages.madvise(mmap.MADV_DONTNEED, start, stop - start)

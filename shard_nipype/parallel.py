@@ -84,12 +84,12 @@ class _Cores:
     """The cores that no thread is working on. They are counted only while steps share them."""
 
     def __init__(self) -> None:
-        self.reset()
+        self._reset()
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self.reset)
+            os.register_at_fork(after_in_child=self._reset)
 
-    def reset(self) -> None:
-        self._free, self._changed = math.inf, Condition()
+    def _reset(self) -> None:
+        self._free, self._queue, self._changed = math.inf, list[object](), Condition()
 
     @contextmanager
     def shared(self, count: int) -> Iterator[None]:
@@ -102,36 +102,34 @@ class _Cores:
 
     @contextmanager
     def one(self, wanted: Callable[[], object] = lambda: True) -> Iterator[None]:
-        """Waits for a core, but only as long as it is `wanted`."""
+        """Waits its turn for a core, but only as long as it is `wanted`."""
         self._take(wanted)
         try:
             yield
         finally:
-            self._give()
+            self.give(1)
 
     @contextmanager
     def lent(self) -> Iterator[None]:
         """The caller's own, while it mostly waits."""
-        self._give()
+        self.give(1)
         try:
             yield
         finally:
             self._take(lambda: True)
 
-    def wake(self) -> None:
-        """Has those who wait ask again whether they want a core."""
+    def give(self, count: int) -> None:
+        """Those who wait then look again, even if it is none."""
         with self._changed:
+            self._free += count
             self._changed.notify_all()
 
     def _take(self, wanted: Callable[[], object]) -> None:
         with self._changed:
-            self._changed.wait_for(lambda: self._free > 0 or not wanted())
+            self._queue.append(ticket := object())
+            self._changed.wait_for(lambda: self._free > self._queue.index(ticket) or not wanted())
+            self._queue.remove(ticket)
             self._free -= 1
-
-    def _give(self) -> None:
-        with self._changed:
-            self._free += 1
-            self._changed.notify_all()
 
 
 CORES = _Cores()
@@ -165,7 +163,7 @@ def thread_map(
             work()
         finally:
             if helpers:
-                CORES.wake()
+                CORES.give(0)
                 wait(helpers)
     for helper in helpers:
         helper.result()

@@ -1,11 +1,13 @@
 import multiprocessing
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from shard_nipype.parallel import serial_blas, thread_map, thread_stream
+from shard_nipype.parallel import CORES, serial_blas, thread_map, thread_stream
 
 
 @pytest.mark.parametrize("threads", [1, 2, 16])
@@ -46,6 +48,29 @@ def test_an_error_on_any_thread_reaches_the_caller(in_caller):
 
     with pytest.raises(ZeroDivisionError):
         thread_map(task, range(2), 2)
+
+
+@pytest.mark.parametrize("cores", [1, 2, 3])
+def test_steps_side_by_side_work_on_no_more_than_the_cores_that_they_share(cores):
+    working, seen, lock = set(), [], threading.Lock()
+
+    def task(item):
+        with lock:
+            working.add(threading.get_ident())
+            seen.append(len(working))
+        time.sleep(0.002)
+        with lock:
+            working.remove(threading.get_ident())
+        return item
+
+    def step(through):
+        with CORES.one():
+            return [list(through(task, range(count), 3)) for count in (20, 0, 1, 20)]
+
+    with CORES.shared(cores), ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(step, [thread_map, thread_stream]))
+    assert results == [[list(range(count)) for count in (20, 0, 1, 20)]] * 2
+    assert max(seen) == cores
 
 
 def test_a_stream_runs_only_a_little_ahead():

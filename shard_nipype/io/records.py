@@ -51,6 +51,8 @@ def encode(value: Any, stem: Path) -> Any:
     if dataclasses.is_dataclass(value):
         names = (field.name for field in dataclasses.fields(value))
         return {_key(x): encode(getattr(value, x), Path(f"{stem}_{x}")) for x in names}
+    if isinstance(value, np.memmap) and Path(str(value.filename)).parent.samefile(stem.parent):
+        return {"File": Path(str(value.filename)).name}  # it was made in its place
     if isinstance(value, np.ndarray) and (value.size > _LARGEST_LIST or value.ndim > 3):
         np.save(f"{stem}.npy", value)
         return {"File": f"{stem.name}.npy"}

@@ -111,7 +111,13 @@ class LearntPrior:
         )
         curvatures = np.tensordot(means, np.array(grams, np.float32), (0, 0))
         levels, blend = rings_by_magnitude(spectrum)
-        variances = np.linalg.inv(without_gaps(curvatures[:levels], model.orders))
+        variances = np.array(
+            thread_map(
+                lambda level: np.linalg.inv(without_gaps(level, model.orders)),
+                curvatures[:levels],
+                spectrum.threads,
+            )
+        )
         moments = _least_squares_moments(spectrum, spectra, gradient, variances)
         rows_of_bands = band_rows(model.orders)
         bands = [band_components(moments, variances.mean(axis=0), rows) for rows in rows_of_bands]

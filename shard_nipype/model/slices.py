@@ -18,6 +18,14 @@ FULL_WEIGHT = 255  # pixel weights are uint8
 Allocate = Callable[[str, int, tuple[int, ...], DTypeLike, float], np.ndarray]
 
 
+# Gives float32 zeros that need not fit into memory, from a name and a shape.
+Create = Callable[[str, tuple[int, ...]], np.ndarray]
+
+
+def zeros(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    return np.zeros(shape, np.float32)
+
+
 def in_memory(
     name: str, run: int, shape: tuple[int, ...], dtype: DTypeLike, scale: float
 ) -> np.ndarray:

@@ -23,7 +23,7 @@ from shard_nipype.kernels.small_systems import eliminate, sum_by
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model.forward import ForwardModel, Group
 from shard_nipype.model.qspace import Coefficients, QSpace
-from shard_nipype.model.slices import FULL_WEIGHT, Series
+from shard_nipype.model.slices import FULL_WEIGHT, Create, Series, zeros
 from shard_nipype.motion.smoothed_stack import SmoothedStack
 from shard_nipype.scanner.blocks import blocks_of
 
@@ -91,11 +91,12 @@ def register(
     epoch: Epoch,
     method: Method,
     *,
+    create: Create = zeros,
     threads: int = 1,
 ) -> Measurements:
     """Align each unit's slices with their prediction, starting from the shots' `poses`."""
     align = partial(_align, series, weights, mask, coefficients, epoch, method, threads)
-    found, fits = align(poses)
+    found, fits = align(poses, create=create)
     if epoch.restart:
         _restart(series.acquisition, poses, found, fits, align)
     return replace(found, before=poses)
@@ -145,6 +146,7 @@ def _align(
     poses: np.ndarray,
     shots: np.ndarray | None = None,
     out: Measurements | None = None,
+    create: Create = zeros,
 ) -> tuple[Measurements, np.ndarray]:
     """Of some `shots` or all. It also gives each shot's residual variance, and its pixels."""
     acquisition, grid = series.acquisition, series.acquisition.grid
@@ -161,7 +163,10 @@ def _align(
         np.zeros((count, RESIDUAL)),
         np.ones(len(units)),
         QSpace.of(acquisition.scan, coefficients.orders).isotropic,
-        [np.zeros((*x.shots.shape, x.shape[1] * x.shape[2], MOMENTS), np.float32) for x in blocks],
+        [
+            create(f"measurements_moments{run}", (*x.shots.shape, x.shape[1] * x.shape[2], MOMENTS))
+            for run, x in enumerate(blocks)
+        ],
     )
 
     # The paper smooths the prediction alone, which finds motion in a head that is still.

@@ -10,7 +10,7 @@ from shard_nipype.geometry.resampling import Image
 from shard_nipype.method import Epoch, Method
 from shard_nipype.model import shard, solver
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.model.slices import Series
+from shard_nipype.model.slices import Create, Series
 from shard_nipype.motion import filtering, masks, registration
 from shard_nipype.motion.field_pose import place_field
 from shard_nipype.motion.filtering import Separated
@@ -115,6 +115,7 @@ def register(
     mask: np.ndarray,
     coefficients: Coefficients,
     method: Method,
+    create: Create,
     threads: int,
     *,
     level: Literal["volume", "shot"],
@@ -125,7 +126,15 @@ def register(
     epoch = Epoch(level=level, fwhm=fwhm, lm_iterations=iterations, restart=restart)
     series = series.weighted(weights.patches)
     return registration.register(
-        series, poses, weights.shots, mask, coefficients, epoch, method, threads=threads
+        series,
+        poses,
+        weights.shots,
+        mask,
+        coefficients,
+        epoch,
+        method,
+        create=create,
+        threads=threads,
     )
 
 

@@ -13,7 +13,7 @@ from shard_nipype.geometry.output_grid import OutputGrid
 from shard_nipype.geometry.straighten import straightened
 from shard_nipype.method import Method
 from shard_nipype.model.qspace import Coefficients
-from shard_nipype.model.slices import Allocate, Series
+from shard_nipype.model.slices import Allocate, Create, Series
 from shard_nipype.noise import Noise
 from shard_nipype.outliers.weights import Weights
 from shard_nipype.outputs import anatomy, derivatives
@@ -23,7 +23,7 @@ from shard_nipype.outputs.refit import fit_on_grid
 from shard_nipype.outputs.restore import restore
 from shard_nipype.outputs.result import Result, Space
 from shard_nipype.outputs.spaces import write_anatomy, write_signal
-from shard_nipype.pipeline.step import Create, Values
+from shard_nipype.pipeline.step import Values
 from shard_nipype.preprocessing.noise_level import noise_map
 from shard_nipype.quality.assessment import assess
 from shard_nipype.quality.encodings import EncodingImages

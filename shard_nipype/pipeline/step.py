@@ -6,15 +6,11 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from shard_nipype.model.slices import in_memory
+from shard_nipype.model.slices import in_memory, zeros
 from shard_nipype.parallel import serial_blas
 from shard_nipype.settings import Settings
 
 Values = dict[str, Any]
-# Gives float32 zeros that need not fit into memory, from a name and a shape.
-Create = Callable[[str, tuple[int, ...]], np.ndarray]
 
 REPORT, REPORTS = "report", "reports"  # each step's report is added to those before it
 
@@ -97,7 +93,7 @@ def run_in_memory(
     """The values to `keep`, from those that are given at first. Others go after their last use."""
     steps, values = list(steps_in(table)), {REPORTS: []} | values
     context = {"settings": settings, "method": settings.method, "threads": threads}
-    context |= {"allocate": in_memory, "create": lambda _, shape: np.zeros(shape, np.float32)}
+    context |= {"allocate": in_memory, "create": zeros}
     with serial_blas():
         for index, step in enumerate(steps):
             if not values.get(step.unless):

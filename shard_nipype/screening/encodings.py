@@ -14,6 +14,7 @@ from scipy.spatial.distance import pdist
 
 from shard_nipype.finding import Finding
 from shard_nipype.model.directions import distinct_directions
+from shard_nipype.parallel import thread_map
 from shard_nipype.scan import NOMINAL_READOUT, Encoding
 from shard_nipype.scanner.field_views import DIMMEST_B0
 from shard_nipype.screening.displacement import Reference
@@ -96,9 +97,11 @@ class Part:
     def aligned(self, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
         """(volume, point), and which volumes had nearly the reference's pose."""
         thumbnails = self.owner.thumbnails
-        found = [
-            reference.align(thumbnails.images[index], thumbnails.affine) for index in self.volumes
-        ]
+        found = thread_map(
+            lambda index: reference.align(thumbnails.images[index], thumbnails.affine),
+            self.volumes,
+            self.owner.threads,
+        )
         values, degrees = zip(*found, strict=True)
         return np.array(values), np.array(degrees) < _MOST_DEGREES
 

@@ -27,14 +27,14 @@ def screen_scan(scan: Scan, runs: list[np.ndarray], *, threads: int = 1) -> Scan
     The result has as many runs and volumes. Its gradients, shells, encodings and field may differ.
     """
     starts = np.cumsum([0, *map(len, runs)]).tolist()
-    own = [ScreenedRun(*each) for each in zip(scan.runs, runs, starts, strict=False)]
+    own = [ScreenedRun(*each, threads) for each in zip(scan.runs, runs, starts, strict=False)]
     with serial_blas():
         for screened in own:
             check_intensities(screened)
-            screened.make_thumbnails(threads)
+            screened.make_thumbnails()
         for screened in own:
             brightness.find_empty(screened, others=[x for x in own if x is not screened])
-            _screen_run(screened, threads)
+            _screen_run(screened)
         compare_axes(own)
         extra = _field_maps(scan, threads)
         field, warnings = _screen_encodings(scan, own, extra)
@@ -51,10 +51,10 @@ def screen_scan(scan: Scan, runs: list[np.ndarray], *, threads: int = 1) -> Scan
     return replace(revised, warnings=(*scan.warnings, *found, *warnings))
 
 
-def _screen_run(screened: ScreenedRun, threads: int) -> None:
+def _screen_run(screened: ScreenedRun) -> None:
     brightness.find_copies(screened)
     if brightness.undo_scales(screened):
-        screened.make_thumbnails(threads)
+        screened.make_thumbnails()
     brightness.find_computed(screened)
     realign_table(screened)
     brightness.find_misfits(screened)
@@ -66,8 +66,8 @@ def _field_maps(scan: Scan, threads: int) -> list[ScreenedRun]:
     maps = []
     for run in scan.field.extra_runs if isinstance(scan.field, EstimatedField) else ():
         series = np.nan_to_num(read_series(run, threads=threads), copy=False, posinf=0, neginf=0)
-        maps.append(screened := ScreenedRun(run, series, start=None))
-        screened.make_thumbnails(threads)
+        maps.append(screened := ScreenedRun(run, series, start=None, threads=threads))
+        screened.make_thumbnails()
         brightness.find_empty(screened, "These volumes are not used to estimate the B0 field.")
     return maps
 

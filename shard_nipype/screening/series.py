@@ -23,15 +23,16 @@ class ScreenedRun:
     run: Run
     series: np.ndarray  # (volume, slice, row, column)
     start: int | None  # its first volume's number in the scan; None for a field map
+    threads: int = 1
     unusable: set[int] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
     thumbnails: Thumbnails = field(init=False)
     # For each warning that says so: its place, the volumes that are not used, and its sentence.
     _left_out: list[tuple[int, set[int], str]] = field(default_factory=list)
 
-    def make_thumbnails(self, threads: int = 1) -> None:
+    def make_thumbnails(self) -> None:
         """Makes the thumbnails of the series as it now is."""
-        self.thumbnails = thumbnails_of(self.series, self.run.stack_affine, threads=threads)
+        self.thumbnails = thumbnails_of(self.series, self.run.stack_affine, threads=self.threads)
 
     @property
     def bvalues(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Work images are emptied after their last use, and a stopped run still resumes."""
 
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,36 @@ def run(tmp_path, monkeypatch):
 
 def test_a_file_is_emptied_once_no_step_needs_it_even_at_second_hand(run):
     assert run() == (STEPS, {"first": 11, "third": 13, "last": 25})
+
+
+class Meet(Add):
+    """It goes on only once another step is as far."""
+
+    barrier = threading.Barrier(2, timeout=60)
+
+    def run_step(self, folder):
+        self.barrier.wait()
+        return super().run_step(folder)
+
+
+def test_independent_steps_run_side_by_side_and_one_outlasts_the_others_failure(tmp_path):
+    def run(stop):
+        (tmp_path / "stop").write_text(stop)
+        (tmp_path / "ran").write_text("")
+        left, right = (Node((Meet if stop else Add)(control=str(tmp_path)), name=x) for x in "ab")
+        last = Node(Add(control=str(tmp_path)), name="last")
+        workflow = Workflow("sums", base_dir=str(tmp_path / "work"))
+        workflow.connect(left, "out_file", last, "in_file")
+        workflow.connect(right, "out_file", last, "other_file")
+        job = tmp_path / "work", Fingerprint("a", ()), lambda *_: None
+        workflow.run(ThriftyPlugin(*job, keep=False, threads=2))
+
+    with pytest.raises(KeyboardInterrupt):
+        run(stop="a")
+    assert sorted((tmp_path / "ran").read_text().split()) == ["a", "b"]
+    run(stop="")
+    assert (tmp_path / "ran").read_text().split() == ["a", "last"]
+    assert np.load(tmp_path / "work/sums/last/sum.npy") == 3
 
 
 def test_kept_files_all_stay(run):

@@ -17,6 +17,7 @@ from shard_nipype.pipeline.field_warnings import borrowed
 from shard_nipype.pipeline.loading import load
 from shard_nipype.planning.merging import with_runs_told_apart
 from shard_nipype.scan import RunsField
+from shard_nipype.settings import Settings
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,9 @@ def test_a_file_of_several_runs_is_unpacked_once(scan, monkeypatch):
     scan, opened = replace(scan, runs=(*parts, second)), Mock(wraps=images.opened)
     expected = list(map(images.read_series, scan.runs))
     monkeypatch.setattr(images, "opened", opened)
-    np.testing.assert_equal(load(scan, scan.images, in_memory, threads=1)["runs"], expected)
+    np.testing.assert_equal(
+        load(scan, scan.images, Settings(), in_memory, threads=1)["runs"], expected
+    )
     assert [call.args[0] for call in opened.call_args_list] == scan.images
 
 
