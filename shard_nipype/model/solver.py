@@ -16,8 +16,8 @@ from shard_nipype.model.qspace import Coefficients, orders_of
 from shard_nipype.model.slices import Series
 
 _SLOW_STEPS = 3  # times the iterations, where angled stacks make the preconditioner rough
-# Of the noise in the coefficients, σ² each: iterations stop once less than this is left to gain. The
-# step that follows them gains nearly all of that.
+# Of the noise in the coefficients, σ² each: iterations stop once less than this is left to gain.
+# The step that follows them gains nearly all of that.
 _CONVERGED = 0.25
 
 

@@ -11,7 +11,7 @@ from shard_nipype.method import DEFAULT, Model
 from shard_nipype.model.bounds import within_bounds
 from shard_nipype.model.evidence import gather_evidence
 from shard_nipype.model.forward import ForwardModel
-from shard_nipype.model.local_prior import adapt
+from shard_nipype.model.local_prior import adapt, visible_orders
 from shard_nipype.model.partial_fourier import missing_gain, restoring_filter
 from shard_nipype.model.patches import Patches
 from shard_nipype.model.qspace import Coefficients
@@ -23,6 +23,22 @@ SIGMA, SHAPE = 0.06, (28, 28, 24)
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("snr", "expected"), [(15, (0, 4, 6, 8)), (60, (0, 6, 8, 8)), (np.inf, (0, 8, 8, 8))]
+)
+def test_the_dhcps_shells_get_the_papers_orders_at_its_noise(snr, expected):
+    shells = (0, 20), (400, 64), (1000, 88), (2600, 128)
+    assert visible_orders(acquire(make_run(shells=shells)).scan, (0, 8, 8, 8), 1 / snr) == expected
+
+
+@pytest.mark.parametrize(
+    ("orders", "expected"), [((0, 8, 8), (0, 4, 8)), ((0, 8, 6), (0, 8, 6)), ((0, 2, 8), (0, 2, 8))]
+)
+def test_no_noise_lowers_the_highest_order_or_one_that_kurtosis_needs(orders, expected):
+    scan = acquire(make_run(shells=((0, 2), (700, 64), (1000, 64)))).scan
+    assert visible_orders(scan, orders, 10.0) == expected
 
 
 def fitted(acquisition, data, poses, weights=None):
