@@ -150,7 +150,7 @@ def _spread_all(
 
 def _arguments(
     volume: np.ndarray, cubic: np.ndarray, planes: np.ndarray, curves: Any, weights: np.ndarray
-) -> tuple:
+) -> tuple[np.ndarray, tuple, np.ndarray, Any, tuple, np.ndarray]:
     """Those that both kernels take first."""
     bends: tuple = (None, None, None)
     if curves is not None:

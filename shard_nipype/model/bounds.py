@@ -21,7 +21,7 @@ from shard_nipype.scan import Scan
 _FREE_WATER = 3e-3  # mm²/s
 _FLOW = 0.5  # of free water's signal: flowing fluid loses more
 _ATTENUATED = 1.1  # the least ratio of a true b=0 signal to the highest shell's
-_ROUNDING = np.float32(1e-6)  # of the mean b=0 signal, lest a zero be stored as less
+_ROUNDING = 1e-6  # of the mean b=0 signal, lest a zero be stored as less
 _ROUNDS = 4  # of clipping and fitting again; each leaves about half of what lies beyond
 _SAMPLES_AT_ONCE = 2**16  # they stay in the cache
 

@@ -6,6 +6,7 @@ profile is applied to the coefficients once; otherwise each slice is sampled acr
 thickness. M: cubic interpolation at the shot's pose, on slices that non-linear gradients may bend.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -125,7 +126,9 @@ class ForwardModel:
             padded = self.spectrum.filtered(images[family.rows], family.axes)
             for batch, contrasts in self._contrasts(family, padded):
                 groups = family.groups[batch]
-                pixels = sum(len(x.slices) for x in groups) * np.prod(family.stack.window.shape[1:])
+                pixels = sum(len(x.slices) for x in groups) * math.prod(
+                    family.stack.window.shape[1:]
+                )
                 tasks = self.threads * -(-pixels // (self.threads * _PIXELS))
                 jobs = [
                     (groups[x], contrasts[x]) for x in chunks(len(groups), -(-len(groups) // tasks))

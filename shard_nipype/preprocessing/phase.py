@@ -65,5 +65,5 @@ def _ramps(parts: np.ndarray) -> np.ndarray:
     powers = np.square(spectra.real) + np.square(spectra.imag)
     # Noise has a highest peak too, and following that would give it a mean.
     clear = powers.max(axis=1) > (np.log(powers.shape[1]) + 5) * powers.mean(axis=1)
-    peaks = np.column_stack(np.divmod(powers.argmax(axis=1) * clear, slices.shape[2]))
-    return 2 * np.pi * peaks / slices.shape[1:]
+    peaks = np.column_stack(np.unravel_index(powers.argmax(axis=1) * clear, middle.shape[2:]))
+    return 2 * np.pi * peaks / middle.shape[2:]

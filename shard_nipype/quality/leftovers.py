@@ -82,7 +82,7 @@ def measure_leftovers(
             waves[row, place] = strongest_wave(data[index] - gain * fit[index], brain[index])
         data[weights[shots] <= 0.5] = fit[weights[shots] <= 0.5]
         to_blocks = np.linalg.solve(block_affine, poses[shots] @ window.affine)
-        least = np.float32(_FAINTEST * ours / np.maximum(sizes, 1))
+        least = (_FAINTEST * ours / np.maximum(sizes, 1)).astype(np.float32)
         return block_logs(data, brain, least, slice_planes(to_blocks, group.slices), shape)
 
     shots = np.flatnonzero(np.isin(acquisition.volume_of_shot, volumes))
