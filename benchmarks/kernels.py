@@ -57,7 +57,7 @@ def main() -> None:
         nanoseconds = one / data.size * 1e9
         rate = 2 * multiply_adds / nanoseconds
         rows.append(
-            [name, f"{nanoseconds:.0f}", f"{rate:.0f}", f"{rate / limit:.0%}", f"{one / two:.2f}"]
+            [name, f"{nanoseconds:.1f}", f"{rate:.0f}", f"{rate / limit:.0%}", f"{one / two:.2f}"]
         )
     print_table(rows)
 

@@ -15,6 +15,7 @@ import tempfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ CASES = {
 }
 # Each column's case and threads.
 RUNS = {"small": ("small", 2), "large": ("large", 2), "one-thread": ("large", 1)}
+FINISHED = r'(?m)^(\S+ \S+) .*Finished "(\w+?)(?:_\d+)?", elapsed time ([\d.]+)s'
 OUTSIDE_STEPS = "start-up, Nipype, publishing, page"
 
 
@@ -49,10 +51,10 @@ def simulated(folder: Path, name: str) -> Path:
 
 
 def size_of(folder: Path) -> int:
+    """A file with several links counts once."""
     try:
-        return sum(
-            Path(at, name).stat().st_size for at, _, names in os.walk(folder) for name in names
-        )
+        files = (Path(at, name).stat() for at, _, names in os.walk(folder) for name in names)
+        return sum({file.st_ino: file.st_size for file in files}.values())
     except FileNotFoundError:  # the run has just removed one
         return 0
 
@@ -71,8 +73,12 @@ def correct(case: Path, threads: int, program: Path = SHARD_BIDS, **process: obj
             disk = max(disk, size_of(out / ".work"))
     cost = running.result()
     steps, log = Counter[str](), (out / "logs" / "sub-01.log").read_text()
-    for name, seconds in re.findall(r'Finished "(\w+?)(?:_\d+)?", elapsed time ([\d.]+)s', log):
-        steps[name] += float(seconds)
+    ended = 0.0
+    for clock, name, seconds in re.findall(FINISHED, log):
+        # Of two steps side by side, the one that ends later counts from the other's end.
+        end = datetime.fromisoformat(clock.replace(",", ".")).timestamp()
+        steps[name] += min(float(seconds), end - ended)
+        ended = end
     steps[OUTSIDE_STEPS] = cost.wall - steps.total()
     return Result(cost, disk / 1e9, steps)
 

@@ -46,6 +46,7 @@ def reconstruct(
     iterations: int,
     lmax: int | None = None,
     for_registration: bool = False,
+    rough: bool = False,
 ) -> Coefficients:
     orders = solver.fitted_orders(
         series, poses, weights.shots, method, lmax if for_registration else None
@@ -59,6 +60,7 @@ def reconstruct(
         orders=orders if lmax is None or for_registration else [min(x, lmax) for x in orders],
         iterations=iterations,
         start=coefficients,
+        rough=rough,
         threads=threads,
     )
 

@@ -187,7 +187,7 @@ def test_the_interface_draws_every_figure(tmp_path, monkeypatch):
         measured=None,
         encodings=EncodingImages(["j-", "j"], np.array([b0, 0 * b0]), np.array([b0, b0]), 0.0),
         field_check=None,
-        derivatives=result.folder,
+        records=result.folder,
         settings=Settings(denoise_method="mppca"),
         folder=tmp_path,
     )
