@@ -8,7 +8,7 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from numbers import Integral
@@ -90,6 +90,7 @@ class _Cores:
 
     def _reset(self) -> None:
         self._free, self._queue, self._changed = math.inf, list[object](), Condition()
+        self._cancelled = False
 
     @contextmanager
     def shared(self, count: int) -> Iterator[None]:
@@ -98,7 +99,20 @@ class _Cores:
         try:
             yield
         finally:
-            self._free = math.inf
+            self._free, self._cancelled = math.inf, False
+
+    @contextmanager
+    def cancelling(self) -> Iterator[None]:
+        """A signal reaches only the main thread. The steps' threads then stop at their next task."""
+        try:
+            yield
+        except BaseException:
+            self._cancelled = True
+            raise
+
+    def check(self) -> None:
+        if self._cancelled:
+            raise CancelledError
 
     @contextmanager
     def one(self, wanted: Callable[[], object] = lambda: True) -> Iterator[None]:
@@ -149,6 +163,7 @@ def thread_map(
                     index, item = waiting.popleft()
                 except IndexError:
                     return
+                CORES.check()
                 results[index] = function(item)
         finally:
             waiting.clear()  # after a failure, the other threads stop too
@@ -177,6 +192,7 @@ def thread_stream(
 
     def task(item: Item) -> Result:
         with CORES.one():
+            CORES.check()
             return function(item)
 
     with serial_blas():

@@ -99,7 +99,8 @@ class ThriftyPlugin(LinearPlugin):
         """
         running: dict[Future[Outputs], Any] = {}
         at_once, errors = min(self._threads, _STEPS_AT_ONCE), list[BaseException]()
-        with CORES.shared(self._threads), ThreadPoolExecutor(at_once, "step") as pool:
+        pool = ThreadPoolExecutor(at_once, "step")
+        with CORES.shared(self._threads), pool, CORES.cancelling():
             while running or (left and not errors):
                 ready = (x for x in left if self._finished.keys() >= self._graph.pred[x].keys())
                 for node in list(islice(ready, 0 if errors else at_once - len(running))):

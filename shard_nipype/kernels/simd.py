@@ -84,23 +84,14 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), generate
 
 
-def _calling(function: str) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = arguments[0].type
-        name, kind = f"llvm.{function}.v{vector.count}f32", ir.FunctionType(vector, [vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-    return generate
-
-
-@intrinsic
-def floor(_: Any, vector: Any) -> Any:
-    return vector(vector), _calling("floor")
-
-
 @intrinsic
 def absolute(_: Any, vector: Any) -> Any:
-    return vector(vector), _calling("fabs")
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own = arguments[0].type
+        name, kind = f"llvm.fabs.v{own.count}f32", ir.FunctionType(own, [own])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return vector(vector), generate
 
 
 def _chooser(comparison: str) -> Any:

@@ -86,9 +86,11 @@ def gather_evidence(
         (half.gradient(solution, series, weights), sum(x for x, _ in half.curvatures(weights)))
         for half in map(model_of, (used[plus], used[~plus]))
     )
-    gradient += draw
-    draw *= -2
-    draw += gradient
+
+    def combine(row: int) -> None:
+        gradient[row], draw[row] = gradient[row] + draw[row], gradient[row] - draw[row]
+
+    thread_map(combine, range(len(draw)), threads)
     prior = LearntPrior(
         model,
         weights,
@@ -100,20 +102,7 @@ def gather_evidence(
     )
 
     grams, responses = map(np.array, zip(*model.curvatures(weights), strict=True))
-    values, vectors = np.linalg.eigh(without_gaps(grams.sum(axis=0), orders))
-    root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
-    # What the step fits is no part of the draw, and takes its share of the noise with it.
-    both, signed = (inverse @ gram @ inverse for gram in (first + second, first - second))
-    fitted = signed @ np.linalg.pinv(both, RIDGE, hermitian=True)
-    spare = np.maximum((both - fitted @ signed).diagonal(), 0) + 1e-9
-
-    def whiten(level: int) -> None:
-        for rows in [slice(None)] if model.qspace.continuous else shell_rows(orders):
-            for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
-                spectra[rows, level] = np.float32(matrix[rows, rows]) @ spectra[rows, level]
-            draw[rows, level] -= np.float32(fitted[rows, rows]) @ gradient[rows, level]
-
-    thread_map(whiten, range(spectrum.shape[0]), threads)
+    root, spare = _whiten(model, grams.sum(axis=0), (first, second), solution, gradient, draw)
     damping, (colour, white, transfer) = model.damping(), np.zeros((3, *spectrum.shape), "f4")
     coverage = shell_coverage(acquisition, poses, weights, threads)
     powers, counts, unblurred, soft = [], coverage.copy(), [], _soft_edged(mask)
@@ -162,6 +151,34 @@ def gather_evidence(
         prior.deconvolved,
         coverage,
     )
+
+
+def _whiten(
+    model: ForwardModel,
+    gram: np.ndarray,
+    halves: tuple[np.ndarray, np.ndarray],
+    solution: np.ndarray,
+    gradient: np.ndarray,
+    draw: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """In place, take the spectra to G^½ x and G^-½ g. `halves` are the Gram matrices of each sign.
+
+    Returns G^½, and the share of each row's noise that the draw still holds.
+    """
+    values, vectors = np.linalg.eigh(without_gaps(gram, model.orders))
+    root, inverse = (vectors * values**power @ vectors.T for power in (0.5, -0.5))
+    # What the step fits is no part of the draw, and takes its share of the noise with it.
+    both, signed = (inverse @ x @ inverse for x in (np.add(*halves), np.subtract(*halves)))
+    fitted = signed @ np.linalg.pinv(both, RIDGE, hermitian=True)
+
+    def whiten(level: int) -> None:
+        for rows in [slice(None)] if model.qspace.continuous else shell_rows(model.orders):
+            for matrix, spectra in ((root, solution), (inverse, gradient), (inverse, draw)):
+                spectra[rows, level] = np.float32(matrix[rows, rows]) @ spectra[rows, level]
+            draw[rows, level] -= np.float32(fitted[rows, rows]) @ gradient[rows, level]
+
+    thread_map(whiten, range(model.spectrum.shape[0]), model.threads)
+    return root, np.maximum((both - fitted @ signed).diagonal(), 0) + 1e-9
 
 
 def _soft_edged(mask: np.ndarray) -> np.ndarray:

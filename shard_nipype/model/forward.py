@@ -112,28 +112,23 @@ class ForwardModel:
         self, images: np.ndarray, task: Callable[[Group, np.ndarray], Result]
     ) -> Iterator[tuple[Group, Result]]:
         """As `visit`, with only a batch of the results in memory."""
-        for family in self._families:
-            padded = self.spectrum.filtered(images[family.rows], family.axes)
-            for batch, contrasts in self._contrasts(family, padded):
-                pairs = zip(family.groups[batch], contrasts, strict=True)
-                yield from thread_map(lambda pair: (pair[0], task(*pair)), pairs, self.threads)
+        for groups, contrasts in self._batches(images):
+            pairs = zip(groups, contrasts, strict=True)
+            yield from thread_map(lambda pair: (pair[0], task(*pair)), pairs, self.threads)
 
     def visit_together(
         self, images: np.ndarray, task: Callable[[list[Group], np.ndarray], None]
     ) -> None:
         """As `visit`, for several groups of one stack at a time."""
-        for family in self._families:
-            padded = self.spectrum.filtered(images[family.rows], family.axes)
-            for batch, contrasts in self._contrasts(family, padded):
-                groups = family.groups[batch]
-                pixels = sum(len(x.slices) for x in groups) * math.prod(
-                    family.stack.window.shape[1:]
-                )
-                tasks = self.threads * -(-pixels // (self.threads * _PIXELS))
-                jobs = [
-                    (groups[x], contrasts[x]) for x in chunks(len(groups), -(-len(groups) // tasks))
-                ]
-                thread_map(lambda job: task(*job), jobs, self.threads)
+        for groups, contrasts in self._batches(images):
+            pixels = sum(len(x.slices) for x in groups) * math.prod(
+                groups[0].stack.window.shape[1:]
+            )
+            tasks = self.threads * math.ceil(pixels / (self.threads * _PIXELS))
+            parts = chunks(len(groups), math.ceil(len(groups) / tasks))
+            thread_map(
+                lambda job: task(*job), [(groups[x], contrasts[x]) for x in parts], self.threads
+            )
 
     def predict(
         self, group: Group, contrast: np.ndarray, where: np.ndarray | None = None
@@ -243,6 +238,12 @@ class ForwardModel:
 
     def _over_voxels(self, task: Callable[[slice], None]) -> None:
         thread_map(task, chunks(self._buffers.shape[2], _VOXELS), self.threads)
+
+    def _batches(self, images: np.ndarray) -> Iterator[tuple[list[Group], np.ndarray]]:
+        for family in self._families:
+            padded = self.spectrum.filtered(images[family.rows], family.axes)
+            for batch, contrasts in self._contrasts(family, padded):
+                yield family.groups[batch], contrasts
 
     def _contrasts(self, family: _Family, padded: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         images = padded.reshape(len(padded), -1)

@@ -7,7 +7,7 @@ aligned with it, outwards in time. A volume that fits poorly is tried at many ot
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -73,7 +73,7 @@ class Tracker:
         self._sigmas = np.maximum(
             [_FINE * radius, _COARSE * radius], np.multiply(_LEAST_BLURS, voxel)
         ).tolist()
-        self._outline = outline
+        self._outline, self._threads = outline, threads
 
         def shrink(volume: int) -> list[Thumbnail] | None:
             image = read(volume)
@@ -160,7 +160,11 @@ class Tracker:
             turns = about(_turns(), -self.pivot.centre) @ starts[0]
             if self._outline:
                 turns = self._centred(coarse, turns)
-            poses, costs = self._target(volume, 1).fit(coarse, turns, _STEPS)
+            search = partial(self._target(volume, 1).fit, coarse, steps=_STEPS)
+            found = thread_map(
+                search, np.array_split(turns, min(self._threads, len(turns))), self._threads
+            )
+            poses, costs = map(np.concatenate, zip(*found, strict=True))
             # A head is nearly its own image after half a turn, which no neck allows.
             cosines = (np.einsum("pij,ij->p", poses[:, :3, :3], starts[0, :3, :3]) - 1) / 2
             costs[cosines < np.cos(_FURTHEST)] = np.inf

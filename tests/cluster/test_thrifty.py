@@ -1,6 +1,8 @@
 """Work images are emptied after their last use, and a stopped run still resumes."""
 
+import signal
 import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from shard_nipype.cluster.thrifty import ThriftyPlugin
 from shard_nipype.interfaces.base import StepInputSpec, StepInterface
 from shard_nipype.outputs.publish import Fingerprint
+from shard_nipype.parallel import thread_map
 
 STEPS = ["first", "handing_on", "second", "third", "last"]
 
@@ -110,6 +113,30 @@ def test_independent_steps_run_side_by_side_and_one_outlasts_the_others_failure(
     run(stop="")
     assert (tmp_path / "ran").read_text().split() == ["a", "last"]
     assert np.load(tmp_path / "work/sums/last/sum.npy") == 3
+
+
+class Endless(Add):
+    def run_step(self, folder):
+        time.sleep(0.2)  # until the main thread waits
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        thread_map(time.sleep, [0.01] * 6000, 1)
+        return super().run_step(folder)
+
+
+def test_a_signal_stops_the_step_that_is_running(tmp_path):
+    (tmp_path / "stop").write_text("")
+    workflow = Workflow("sums", base_dir=str(tmp_path / "work"))
+    workflow.add_nodes([Node(Endless(control=str(tmp_path)), name="endless")])
+    job = tmp_path / "work", Fingerprint("a", ()), lambda *_: None
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        workflow.run(ThriftyPlugin(*job, keep=False))
+    signal.signal(signal.SIGINT, earlier)
+    for thread in threading.enumerate():
+        if thread.name.startswith("step"):
+            thread.join()
+    assert not (tmp_path / "ran").exists()
+    assert thread_map(abs, [-1], 1) == [1]
 
 
 def test_kept_files_all_stay(run):
