@@ -103,7 +103,7 @@ class _Cores:
 
     @contextmanager
     def cancelling(self) -> Iterator[None]:
-        """A signal reaches only the main thread. The steps' threads then stop at their next task."""
+        """A signal reaches only the main thread. The others then stop at their next task."""
         try:
             yield
         except BaseException:

@@ -107,6 +107,8 @@ class ThriftyPlugin(LinearPlugin):
                     left.remove(node)
                     self._announce(node, "start")
                     running[pool.submit(copy_context().run, self._timed, node)] = node
+                if not self._keep:
+                    self._empty_spent_files()
                 for done in wait(running, return_when=FIRST_COMPLETED).done:
                     node = running.pop(done)
                     if (error := done.exception()) is None:
@@ -133,8 +135,6 @@ class ThriftyPlugin(LinearPlugin):
             journal.write("\n" + json.dumps([node.fullname, outputs]))
         self._note(node, outputs)
         self._announce(node, "end")
-        if not self._keep and len(self._finished) < len(self._graph):
-            self._empty_spent_files()
 
     def _call(self, node: Any) -> Outputs:
         for earlier, _, edge in self._graph.in_edges(node, data=True):

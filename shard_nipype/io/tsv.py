@@ -50,7 +50,8 @@ def _number(text: str) -> float:
 
 def write_table(path: Path, table: Mapping[str, Column], digits: int = 8) -> None:
     columns = [_cells(column, digits) for column in table.values()]
-    path.write_text(format_cells([table, *zip(*columns, strict=True)]), encoding="utf-8")
+    rows = map("\t".join, zip(*columns, strict=True))  # no cell of these needs quoting
+    path.write_text(format_cells([table]) + "\n".join([*rows, ""]), encoding="utf-8")
 
 
 def _cells(column: Column, digits: int) -> list[str]:

@@ -115,10 +115,10 @@ class ThinPlaces:
         means, lattice = band_rows(qspace.orders)[0].ravel(), self._lattice
         for nodes, rows in qspace.blocks:
             own = np.isin(self._scan.shell_of_volume, nodes)
-            weights, basis = self._weights[own], design[own, rows]
-            total = weights.sum(axis=0)
+            total = own.astype(np.float32) @ self._weights
             if not (total[self._brain] < _THIN * total.max()).any():
                 continue
+            weights, basis = self._weights[own], design[own, rows]
             share, best = total / total.max(), weights.sum(axis=1) * total.max() / total.sum()
             gram = basis.T * best @ basis
             # The ridge holds back only the bands above ℓ = 0, where the directions leave a gap.

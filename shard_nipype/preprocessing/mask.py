@@ -61,7 +61,7 @@ def brain_mask(
 def _mask_of(
     tissue: np.ndarray, fluid: np.ndarray, spacing: np.ndarray, compact: float
 ) -> np.ndarray:
-    rough = largest_component(ndimage.uniform_filter(tissue, 3) > 0.4)
+    rough = largest_component(neighbourhood_mean(tissue) > 0.4)
     if not rough.any():
         return np.ones_like(rough)
     radius = _radius(rough, spacing)
@@ -71,6 +71,20 @@ def _mask_of(
     return mask if mask.any() else rough
 
 
+def neighbourhood_mean(image: np.ndarray) -> np.ndarray:
+    """Over three voxels along each axis: as SciPy's `uniform_filter`, but faster.
+
+    >>> image = np.random.default_rng(0).random((4, 1, 6), np.float32)
+    >>> np.allclose(neighbourhood_mean(image), ndimage.uniform_filter(image, 3))
+    True
+    """
+    mean = np.pad(image / np.float32(3**image.ndim), 1, "edge")
+    for axis in range(image.ndim):
+        lines = mean.swapaxes(0, axis)
+        mean = (lines[:-2] + lines[1:-1] + lines[2:]).swapaxes(0, axis)
+    return mean
+
+
 def largest_component(mask: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
@@ -78,7 +92,7 @@ def largest_component(mask: np.ndarray) -> np.ndarray:
 
 def bright_level(image: np.ndarray) -> float:
     """The typical intensity of the object in an image, however much background surrounds it."""
-    smooth = ndimage.uniform_filter(image, 3)  # or the tail of the noise could outnumber it
+    smooth = neighbourhood_mean(image)  # or the tail of the noise could outnumber it
     values = np.sort(smooth.ravel()[:: 1 + 2 * (image.size // 200_000)])
     floor, level = values[len(values) // 20], values[int(0.995 * (len(values) - 1))]
     for _ in range(8):
@@ -95,7 +109,7 @@ def _box_edges(image: np.ndarray) -> np.ndarray:
 
 def _shows_background(image: np.ndarray) -> bool:
     """Whether the edges of the field of view are far darker than tissue, or darker and flat."""
-    low, middle = np.percentile(_box_edges(ndimage.uniform_filter(image, 3)), (15, 50))
+    low, middle = np.percentile(_box_edges(neighbourhood_mean(image)), (15, 50))
     level = bright_level(image)
     flat = middle - low < 0.08 * (level - middle)
     return bool(middle < 0.15 * level or (flat and middle < 0.7 * level))
@@ -106,14 +120,14 @@ def _rough_head(image: np.ndarray) -> np.ndarray:
     within_zeros = image[_bounding_box(image != 0, np.zeros(3, int))]
     inner = within_zeros if _shows_background(within_zeros) else image
     floor = np.percentile(_box_edges(inner), 45)
-    return _filled(ndimage.uniform_filter(image, 3) > floor + 0.4 * (bright_level(inner) - floor))
+    return _filled(neighbourhood_mean(image) > floor + 0.4 * (bright_level(inner) - floor))
 
 
 def _normalised(image: np.ndarray, head: np.ndarray) -> np.ndarray:
     """0 at the noise floor, and about 1 in the brain."""
     floor = np.percentile(_box_edges(image), 45)
     # A rim of zeros hides the floor from the edges. The air within it is flat, unlike a scalp.
-    air = ndimage.uniform_filter(image, 3)[~head & (image != 0)]
+    air = neighbourhood_mean(image)[~head & (image != 0)]
     if air.size > 0.25 * head.sum() > 0:
         low, middle, high = np.percentile(air, (35, 50, 65))
         if high - low < 0.25 * (middle - floor):
@@ -207,7 +221,7 @@ def _outline(
     sigma = _SHADING * radius / spacing
     for _ in range(2):  # the first pass finds the brain that the shading hid
         flat = _flattened(tissue, rough, sigma)
-        rough = _filled(largest_component(ndimage.uniform_filter(flat, 3) > _EDGE))
+        rough = _filled(largest_component(neighbourhood_mean(flat) > _EDGE))
         if not rough.any():
             return rough
     either = np.maximum(flat, _flattened(fluid, rough, sigma)) > _EDGE

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from shard_nipype.finding import Finding
+from shard_nipype.parallel import thread_map
 from shard_nipype.screening.series import NOT_USED, ScreenedRun, bvalue_groups
 
 B0_BRIGHTER = 1.3  # a true b=0 is at least this much brighter than weighted volumes
@@ -173,10 +174,13 @@ def find_computed(screened: ScreenedRun) -> None:
     weighted = screened.usable & ~unweighted
     if unweighted.sum() < 2 or not weighted.any() or not np.median(floors[weighted]):
         return
-    nonzero = screened.series[:, :, ::2, ::2] != 0
-    zeros = 1 - nonzero.sum(axis=(1, 2, 3)) / np.maximum(
-        nonzero.any(axis=(2, 3)).sum(axis=1) * nonzero[0, 0].size, 1
-    )
+
+    def share_of_zeros(volume: np.ndarray) -> float:
+        """In the slices that hold anything."""
+        nonzero = volume[:, ::2, ::2] != 0
+        return 1 - nonzero.sum() / max(nonzero.any(axis=(1, 2)).sum() * nonzero[0].size, 1)
+
+    zeros = np.array(thread_map(share_of_zeros, screened.series, screened.threads))
     masked = zeros > zeros[weighted].max() + _MASKED
     ratios = floors / np.median(floors[weighted])
     apart = np.maximum(ratios, 1 / (ratios + 1e-9))

@@ -8,6 +8,7 @@ from scipy import ndimage
 from shard_nipype.errors import InputError
 from shard_nipype.finding import Finding
 from shard_nipype.io.headers import read_header
+from shard_nipype.parallel import thread_map
 from shard_nipype.screening.series import ScreenedRun
 
 _SAMPLES = 200_000  # of a volume; enough for its quantiles
@@ -21,12 +22,12 @@ _CONVERT = "Convert or export the series again as floating point, or with a lowe
 
 def check_intensities(screened: ScreenedRun) -> None:
     """Repairs the series in place where the true values are evident."""
-    lows, highs = (reduce(screened.series, axis=(1, 2, 3)) for reduce in (np.min, np.max))
+    lows, highs = _extremes(screened)
     samples = screened.series.reshape(len(lows), -1)
     samples = samples[:, :: (samples.shape[1] // _SAMPLES) | 1]
     repaired = _remove_spikes(screened, samples, np.maximum(highs, -lows))
     if repaired:
-        lows, highs = (reduce(screened.series, axis=(1, 2, 3)) for reduce in (np.min, np.max))
+        lows, highs = _extremes(screened)
     if lows.min() < 0 and _check_negative(screened, samples, lows, float(highs.max())):
         return
     _check_clipped(screened, highs)
@@ -111,11 +112,17 @@ def _half_range(screened: ScreenedRun, high: float) -> float:
     return slope * 2.0 ** np.ceil(np.log2(max(high / slope, 1)))
 
 
+def _extremes(screened: ScreenedRun) -> np.ndarray:
+    """Each volume's lowest value, and its highest."""
+    return np.transpose(thread_map(lambda x: (x.min(), x.max()), screened.series, screened.threads))
+
+
 def _check_clipped(screened: ScreenedRun, highs: np.ndarray) -> None:
     """Clipping piles voxels up at the top, where natural values thin out."""
     clipped, count = [], 0
-    for index, (volume, high) in enumerate(zip(screened.series, highs, strict=True)):
-        at_top = int(np.count_nonzero(volume == high))
+    pairs = list(zip(screened.series, highs, strict=True))
+    tops = thread_map(lambda x: int(np.count_nonzero(x[0] == x[1])), pairs, screened.threads)
+    for index, ((volume, high), at_top) in enumerate(zip(pairs, tops, strict=True)):
         if high <= 0 or not _FEWEST_CLIPPED <= at_top < volume.size / 2:
             continue
         # Without noise a tissue has one value too, but then few others lie just below it.
