@@ -13,6 +13,7 @@ at the place in the head where it fell. So a head that moved is judged by its ow
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from shard_nipype.constants import LEAST_NOISE, RIDGE
@@ -156,7 +157,7 @@ def gather_evidence(
 def _whiten(
     model: ForwardModel,
     gram: np.ndarray,
-    halves: tuple[np.ndarray, np.ndarray],
+    halves: tuple[ArrayLike, ArrayLike],
     solution: np.ndarray,
     gradient: np.ndarray,
     draw: np.ndarray,
