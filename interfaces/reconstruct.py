@@ -27,9 +27,6 @@ class ReconstructInputSpec(FitInputSpec):
         usedefault=True,
         desc="with `lmax`, keep orders so low that no volume predicts itself",
     )
-    rough = traits.Bool(
-        False, usedefault=True, desc="stop iterating sooner, as another fit follows"
-    )
     write_series = traits.Bool(True, usedefault=True, desc="also write the fitted series")
 
 
@@ -78,7 +75,6 @@ class Reconstruct(ScanStep):
             iterations=2 * given.method.final_iterations if iterations is None else iterations,
             lmax=lmax,
             for_registration=self.inputs.for_registration,
-            rough=self.inputs.rough,
         )
         outputs = out.write(coefficients=coefficients)
         if not self.inputs.write_series:

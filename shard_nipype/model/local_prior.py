@@ -26,7 +26,7 @@ from shard_nipype.parallel import chunks, thread_map, thread_stream
 from shard_nipype.preprocessing.eigen import Spectra
 from shard_nipype.scan import Scan
 
-_KEPT = (3.0, 1.82, 3.6)  # κ for ℓ = 0, 2, and the bands above
+_KEPT = (3.0, 1.8, 3.5)  # κ for ℓ = 0, 2, and the bands above
 _NOISY = 0.06  # σ over the b=0 signal, from which κ holds at all frequencies
 _WIDER = 4.0  # the pilot's prior variance above ℓ = 0, over the brain's mean: tracts exceed that
 _LEAST_SIGNAL = 0.01  # prior variance that is always allowed, in units of the noise's

@@ -17,8 +17,7 @@ from shard_nipype.model.slices import Series
 
 _SLOW_STEPS = 3  # times the iterations, where angled stacks make the preconditioner rough
 # Of the noise in the coefficients, σ² each: iterations stop once less than this is left to gain.
-# The second is for a rough fit, whose rest a later step gains.
-_CONVERGED, _ROUGHLY_CONVERGED = 0.012, 0.25
+_CONVERGED = 0.012
 
 
 def fitted_orders(
@@ -40,7 +39,6 @@ def reconstruct(
     orders: Sequence[int],
     iterations: int,
     start: Coefficients | None = None,
-    rough: bool = False,
     threads: int = 1,
 ) -> Coefficients:
     """The coefficients that best explain the weighted slices at their poses.
@@ -85,8 +83,7 @@ def reconstruct(
         if learnt.slow:
             iterations *= _SLOW_STEPS
         else:
-            share = _ROUGHLY_CONVERGED if rough else _CONVERGED
-            negligible = share * learnt.noise**2 * solution.size
+            negligible = _CONVERGED * learnt.noise**2 * solution.size
 
     def normal(spectra: np.ndarray) -> np.ndarray:
         product = regulariser.penalty(spectra)

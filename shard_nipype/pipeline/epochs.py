@@ -46,7 +46,6 @@ def reconstruct(
     iterations: int,
     lmax: int | None = None,
     for_registration: bool = False,
-    rough: bool = False,
 ) -> Coefficients:
     orders = solver.fitted_orders(
         series, poses, weights.shots, method, lmax if for_registration else None
@@ -60,7 +59,6 @@ def reconstruct(
         orders=orders if lmax is None or for_registration else [min(x, lmax) for x in orders],
         iterations=iterations,
         start=coefficients,
-        rough=rough,
         threads=threads,
     )
 

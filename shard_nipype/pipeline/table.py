@@ -37,7 +37,7 @@ _ITERATED = 6  # the order above which bands are so weak that the local prior's 
 def correction(scan: Scan, settings: Settings) -> Table:
     method, with_field = settings.method, scan.field is not None
     final = Step("final_reconstruct", epochs.reconstruct, _FIT, "coefficients",
-                 {"iterations": method.final_iterations, "rough": method.adapts,
+                 {"iterations": method.final_iterations,
                   "lmax": _ITERATED if method.adapts else None})
     return [
         Step("load", loading.load, "images", "scan loaded runs phases pixel_weights",
