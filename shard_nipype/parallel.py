@@ -4,19 +4,19 @@ A plain thread pool, unlike Numba's own threading layers, is safe to fork after 
 a user's program. It is kept between calls, since a scan makes thousands.
 """
 
-import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from numbers import Integral
-from threading import Condition, Lock
+from threading import Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from shard_nipype.cores import CORES
 from shard_nipype.errors import InputError
 from shard_nipype.machine import available_cores
 
@@ -78,75 +78,6 @@ _SERIAL_BLAS = _SerialBlas()
 def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS to the calling thread, so that `threads` is all the cores that a step uses."""
     return _SERIAL_BLAS
-
-
-class _Cores:
-    """The cores that no thread is working on. They are counted only while steps share them."""
-
-    def __init__(self) -> None:
-        self._reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
-
-    def _reset(self) -> None:
-        self._free, self._queue, self._changed = math.inf, list[object](), Condition()
-        self._cancelled = False
-
-    @contextmanager
-    def shared(self, count: int) -> Iterator[None]:
-        """Within it, each thread that calls `thread_map` or `thread_stream` must have `one`."""
-        self._free = count
-        try:
-            yield
-        finally:
-            self._free, self._cancelled = math.inf, False
-
-    @contextmanager
-    def cancelling(self) -> Iterator[None]:
-        """A signal reaches only the main thread. The others then stop at their next task."""
-        try:
-            yield
-        except BaseException:
-            self._cancelled = True
-            raise
-
-    def check(self) -> None:
-        if self._cancelled:
-            raise CancelledError
-
-    @contextmanager
-    def one(self, wanted: Callable[[], object] = lambda: True) -> Iterator[None]:
-        """Waits its turn for a core, but only as long as it is `wanted`."""
-        self._take(wanted)
-        try:
-            yield
-        finally:
-            self.give(1)
-
-    @contextmanager
-    def lent(self) -> Iterator[None]:
-        """The caller's own, while it mostly waits."""
-        self.give(1)
-        try:
-            yield
-        finally:
-            self._take(lambda: True)
-
-    def give(self, count: int) -> None:
-        """Those who wait then look again, even if it is none."""
-        with self._changed:
-            self._free += count
-            self._changed.notify_all()
-
-    def _take(self, wanted: Callable[[], object]) -> None:
-        with self._changed:
-            self._queue.append(ticket := object())
-            self._changed.wait_for(lambda: self._free > self._queue.index(ticket) or not wanted())
-            self._queue.remove(ticket)
-            self._free -= 1
-
-
-CORES = _Cores()
 
 
 def thread_map(

@@ -7,7 +7,8 @@ from contextlib import ExitStack
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from shard_nipype.parallel import CORES, serial_blas, thread_map, thread_stream
+from shard_nipype.cores import CORES
+from shard_nipype.parallel import serial_blas, thread_map, thread_stream
 
 
 @pytest.mark.parametrize("threads", [1, 2, 16])

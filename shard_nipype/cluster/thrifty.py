@@ -26,8 +26,8 @@ from nipype.pipeline.plugins import LinearPlugin
 from nipype.pipeline.plugins.tools import report_crash
 
 from shard_nipype.cluster.logs import details
+from shard_nipype.cores import CORES
 from shard_nipype.outputs.publish import Fingerprint
-from shard_nipype.parallel import CORES
 
 _JOURNAL = "finished_steps.txt"
 _STEPS_AT_ONCE = 2  # each needs memory of its own
