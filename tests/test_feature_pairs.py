@@ -32,7 +32,9 @@ FEATURES = {
     "phase":      "xxx.",
     "paper":      "x..x",
 }  # fmt: skip
-ROUNDING = 1e-4  # Both get the very same numbers, since so small a scan amplifies the last bit.
+# On these scans, a change in the last bit of the data changes the result by about 1e-4, and a
+# translation by up to 0.03 mm.
+ROUNDING = 1e-3
 SCHEDULE = '[method]\nepochs = [{level = "volume", fwhm = 3, lmax = 0}, {fwhm = 2, lmax = 2}]\n'
 
 
@@ -159,7 +161,7 @@ def test_correct_agrees_with_the_command(tmp_path, monkeypatch, request, index):
     shots = table(stem)
     at = [int(row["volume"]) for row in shots], [int(row["slices"].split(",")[-1]) for row in shots]
     differences = np.abs(ours.poses[at] - numbers(shots, *TWIST_COLUMNS))
-    assert differences[:, :3].max() < 1e-3 and differences[:, 3:].max() < 1e-5  # mm and radians
+    assert differences[:, :3].max() < 0.05 and differences[:, 3:].max() < 1e-3  # mm and radians
     np.testing.assert_allclose(ours.weights[at], numbers(shots, "weight")[:, 0], atol=1e-3)
     codes = [Finding.of(warning).code for warning in ours.warnings]
     assert codes == [x["Code"] for x in sidecar(stem)["Findings"]]

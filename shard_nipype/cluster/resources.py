@@ -52,7 +52,7 @@ def estimate(scan: Scan, settings: Settings | None = None) -> Needs:
         output=4 * (len(scan.shell_of_volume) + harmonics) * sum(voxels),
         memory=500_000_000 + 5 * scan.samples + records + (400 + 28 * coefficients) * max(voxels),
         disk=14 * scan.samples + 4 * images * sum(voxels) + 12_000 * shots,
-        cpu_seconds=6 + 0.8e-6 * scan.samples + 0.004 * shots,
+        cpu_seconds=6 + 0.8e-6 * scan.samples + 0.0025 * shots,
     )
 
 

@@ -70,7 +70,7 @@ def test_slurm_allocation(system, monkeypatch, variables, expected):
     assert system("0::/", {}) == expected
 
 
-@pytest.mark.parametrize(("volumes", "gib", "seconds"), [(1000, 0.4, 41), (4000, 1.1, 163)])
+@pytest.mark.parametrize(("volumes", "gib", "seconds"), [(1000, 0.47, 19), (4000, 1.14, 73)])
 def test_the_estimate_covers_a_long_scan(volumes, gib, seconds):
     """What `benchmarks/long_scans.py` measured."""
     run = make_run((20, 22, 16), ((0, 1), (1000, 9)))
