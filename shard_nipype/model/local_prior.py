@@ -48,11 +48,14 @@ def visible_orders(scan: Scan, orders: tuple[int, ...], sigma: float) -> tuple[i
     if is_continuous(scan) or scan.shells[0].bvalue:
         return orders
     samples, lowered = np.bincount(scan.shell_of_volume) * WIDTH**3, list(orders)
-    for shell in range(len(orders) - 1 - int(np.argmax(orders[::-1]))):
-        bvalue = [scan.shells[shell].bvalue]
-        while (band := lowered[shell]) > _KURTOSIS and np.linalg.norm(
-            compartments(bvalue, band)
-        ) < sigma * np.sqrt((2 * band + 1) / samples[shell]):
+
+    def is_hidden(shell: int, band: int) -> bool:
+        usual = np.linalg.norm(compartments([scan.shells[shell].bvalue], band))
+        return bool(usual < sigma * np.sqrt((2 * band + 1) / samples[shell]))
+
+    last_of_highest = len(orders) - 1 - int(np.argmax(orders[::-1]))
+    for shell in range(last_of_highest):
+        while lowered[shell] > _KURTOSIS and is_hidden(shell, lowered[shell]):
             lowered[shell] -= 2
     return tuple(lowered)
 

@@ -17,6 +17,7 @@ from shard_nipype.geometry.smooth_image import voxel_sizes
 from shard_nipype.kernels.cubic import PAD
 from shard_nipype.kernels.spline import sample_spline
 from shard_nipype.kernels.thumbnails import unexplained
+from shard_nipype.model.slices import filter_slices
 from shard_nipype.motion.descent import descend
 
 _LEAST_COVER = 0.4  # of the points: a pose that leaves fewer in the field of view is not judged
@@ -50,7 +51,7 @@ class Thumbnail:
     ) -> None:
         shape, sizes = np.array(values.shape), voxel_sizes(affine)[::-1].round(4)
         across, rows, columns, firsts, steps = _thinning(values.shape, tuple(sigma / sizes))
-        slices = rows @ (values.reshape(-1, shape[2]) @ columns.T).reshape(*shape[:2], -1)
+        slices = filter_slices(values, rows, columns)
         across = across * _intact(slices.sum(axis=(1, 2)))
         across /= across.sum(axis=1, keepdims=True)
         small = np.tensordot(across, slices, 1)
